@@ -1,0 +1,121 @@
+"""The pytree arithmetic that `optax.tree_utils` lacks, for real and complex leaves."""
+
+import functools
+import math
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+T = TypeVar("T")
+
+
+def real_dtype(x: PyTree) -> np.dtype:
+    """The real floating type in which to compute with `x`."""
+    dtype = functools.reduce(np.promote_types, (leaf.dtype for leaf in jax.tree.leaves(x)))
+    return jnp.finfo(dtype).dtype
+
+
+def epsilon(x: PyTree) -> float:
+    return float(jnp.finfo(real_dtype(x)).eps)
+
+
+def size(x: PyTree) -> int:
+    return sum(math.prod(leaf.shape) for leaf in jax.tree.leaves(x))
+
+
+def is_complex(x: PyTree) -> bool:
+    return any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(x))
+
+
+def with_precision(tree: T, real: np.dtype) -> T:
+    """Give each floating leaf the precision of `real`. Complex leaves stay complex."""
+
+    def cast(leaf: Any) -> Any:
+        if not eqx.is_inexact_array(leaf):
+            return leaf
+        return jnp.asarray(leaf, np.promote_types(real, np.complex64) if is_complex(leaf) else real)
+
+    return jax.tree.map(cast, tree)
+
+
+def inner(x: PyTree, y: PyTree) -> Array:
+    """The real inner product, under which a complex number is a pair of real ones."""
+    parts = jax.tree.map(lambda a, b: jnp.sum((jnp.conj(a) * b).real), x, y)
+    return functools.reduce(jnp.add, jax.tree.leaves(parts))
+
+
+@jax.custom_jvp
+def sums(*terms: Array) -> tuple[Array, ...]:
+    """The sum of each of several arrays of one shape and type, in a single pass over them.
+
+    On CPU, separate sums each write out their operand first.
+    """
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+    return jax.lax.reduce(
+        terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), range(terms[0].ndim)
+    )
+
+
+@sums.defjvp
+def _sums_jvp(terms: Any, tangents: Any) -> Any:
+    return sums(*terms), tuple(map(jnp.sum, tangents))
+
+
+def max_abs(x: PyTree) -> Array:
+    """The infinity norm."""
+    parts = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.maximum, parts)
+
+
+def all_finite(x: PyTree) -> Array:
+    parts = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x)]
+    return functools.reduce(jnp.logical_and, parts)
+
+
+def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def take(tree: T, index: Any) -> T:
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def flatten(x: PyTree) -> Array:
+    """All coordinates as one vector, in the order of `jax.tree.leaves`."""
+    leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(x)]
+    return leaves[0] if len(leaves) == 1 else jnp.concatenate(leaves)
+
+
+def unflatten(vector: Array, like: PyTree) -> PyTree:
+    """Undo `flatten`. Unlike `ravel_pytree`, this takes real and complex leaves side by side."""
+    leaves, structure = jax.tree.flatten(like)
+    pieces, start = [], 0
+    for leaf in leaves:
+        piece = vector[start : start + size(leaf)].reshape(leaf.shape)
+        pieces.append((piece if is_complex(leaf) else piece.real).astype(leaf.dtype))
+        start += size(leaf)
+    return jax.tree.unflatten(structure, pieces)
+
+
+def replace(module: T, **fields: Any) -> T:
+    """A copy of a module with new fields. Its constructor and checks do not run again."""
+    if not fields:
+        return module
+    return eqx.tree_at(
+        lambda m: [getattr(m, name) for name in fields],
+        module,
+        list(fields.values()),
+        is_leaf=lambda node: node is None,
+    )
+
+
+def stop_gradient(tree: T) -> T:
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))

@@ -1,0 +1,1 @@
+"""The outer loop, stopping, statuses and batching, for every solver."""

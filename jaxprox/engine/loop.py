@@ -1,0 +1,130 @@
+"""The only outer loop: one flat `while_loop`, whose pass is one trial of the solver."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import is_valid
+from jaxprox._spread import spread
+from jaxprox._trees import all_finite, flatten, real_dtype, select, unflatten, with_precision
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.solution import Solution, Status, Trace
+from jaxprox.solvers.base import State
+from jaxprox.solvers.search import rounding
+
+RUNNING = -1
+_MAX_REJECTIONS = 2000  # in a row: the bound for a solver that never reports a stall
+
+
+class _Answer(NamedTuple):
+    x: PyTree
+    value: Array
+    residual: Array
+    step_size: Array
+
+
+class Lane(NamedTuple):
+    """One solve in progress."""
+
+    state: State
+    answer: _Answer  # what would be returned now
+    status: Array
+    steps: Array
+    rejections: Array
+    scale: Any
+    trace: Trace | None
+
+
+def _first_status(*cases: tuple[Array, Status]) -> Array:
+    status = jnp.full((), RUNNING, jnp.int32)
+    for holds, code in reversed(cases):
+        status = jnp.where(holds, code.value, status)
+    return status
+
+
+def _without_unused(problem: Problem, unused: Array | None) -> PyTree:
+    """The start, zeroed where the loss ignores it. Under ℓ0 nothing else would move it there."""
+    x0, penalty = problem.x0, problem.penalty
+    if unused is None or penalty.convex:
+        return x0
+    cleared = unflatten(jnp.where(spread(unused, x0, "A's columns"), 0, flatten(x0)), x0)
+    return select(penalty(cleared) <= penalty(x0), cleared, x0)
+
+
+def begin(problem: Problem, unused: Array | None) -> Lane:
+    """The lane at the start. `unused` is the loss's, which lanes that share it compute once."""
+    loss, penalty, options = problem.loss, problem.penalty, problem.options
+    jax.eval_shape(loss, problem.x0)  # so that a wrong shape is reported by the loss
+    state = problem.solver.init(loss, penalty, _without_unused(problem, unused))
+    valid = is_valid((loss, penalty, problem.solver, options), problem.x0)
+    finite = all_finite((problem.x0, state.value, state.gradient))
+    status = _first_status(
+        (~valid, Status.invalid_input),
+        (~finite, Status.non_finite),
+        (options.max_steps <= 0, Status.step_limit),
+    )
+    value = jnp.where(valid & all_finite(problem.x0), state.value, jnp.nan)
+    answer = _Answer(state.x, value, jnp.full_like(value, jnp.inf), state.step_size)
+    trace = None
+    if options.trace_length:
+        blank = jnp.full(options.trace_length, jnp.nan, value.dtype)
+        trace = Trace(blank.at[0].set(value), blank, blank)
+    zero = jnp.zeros((), jnp.int32)
+    return Lane(state, answer, status, zero, zero, options.test.init(loss, penalty, state), trace)
+
+
+def advance(problem: Problem, lane: Lane) -> Lane:
+    """One trial, and the verdict on it."""
+    loss, penalty, options = problem.loss, problem.penalty, problem.options
+    state = problem.solver.step(loss, penalty, lane.state)
+    residual = options.test(loss, penalty, lane.state, state, lane.scale)
+    state = state.replace(stationarity=jnp.inf)  # so that it is computed only if the test reads it
+    steps = lane.steps + state.accepted.astype(jnp.int32)
+    rejections = jnp.where(state.accepted, 0, lane.rejections + 1)
+
+    finite = jnp.isfinite(state.value)
+    reached = state.accepted & finite
+    converged = reached & (residual <= options.tol) & (options.test.certifies | ~state.stalled)
+    status = _first_status(
+        (converged, Status.converged),
+        (~finite, Status.non_finite),
+        (state.stalled | (rejections >= _MAX_REJECTIONS), Status.stalled),
+        (steps >= options.max_steps, Status.step_limit),
+    )
+
+    # Between values that differ only by rounding, the residual knows better.
+    rise, noise = state.value - lane.answer.value, rounding(lane.answer.value)
+    better = (rise < -noise) | ((rise <= noise) & (residual <= lane.answer.residual))
+    answer = _Answer(state.x, state.value, residual, state.step_size)
+    answer = select(converged | (reached & better), answer, lane.answer)
+
+    trace = lane.trace
+    if trace is not None:
+        row = jnp.where(state.accepted, steps, options.trace_length)
+        entry = Trace(state.value, residual, state.step_size)
+        trace = jax.tree.map(lambda log, new: log.at[row].set(new, mode="drop"), trace, entry)
+    return Lane(state, answer, status, steps, rejections, lane.scale, trace)
+
+
+def finish(lane: Lane) -> Solution:
+    x, value, residual, step_size = lane.answer
+    stats = lane.state.stats
+    return Solution(x, value, lane.status, residual, lane.steps, step_size, stats, lane.trace)
+
+
+def in_working_precision(problem: Problem) -> Problem:
+    """Cast the parameters of all but the loss, which set the precision in the first place."""
+    rest = (problem.penalty, problem.x0, problem.solver, problem.options)
+    return Problem(problem.loss, *with_precision(rest, real_dtype(problem.x0)))
+
+
+def solve(problem: Problem) -> Solution:
+    problem = in_working_precision(problem)
+    lane = jax.lax.while_loop(
+        lambda lane: lane.status == RUNNING,
+        lambda lane: advance(problem, lane),
+        begin(problem, problem.loss._unused()),
+    )
+    return finish(lane)

@@ -1,0 +1,77 @@
+"""Checks and converts the arguments of a solve."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxprox._component import Component, Parameter, enforce, parameter
+from jaxprox._trees import is_traced, real_dtype
+from jaxprox.engine.stopping import Test, stopping_test
+from jaxprox.losses.base import Loss, as_loss
+from jaxprox.losses.closure import hoist_closures
+from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.separable import Zero
+from jaxprox.solvers.base import Solver
+from jaxprox.solvers.npg import NPG
+
+
+class Options(Component):
+    """When to stop, and what to record."""
+
+    test: Test
+    trace_length: int = eqx.field(static=True)
+    tol: Parameter = parameter(at_least=0)
+    max_steps: Parameter = parameter(at_least=0, whole=True)
+
+
+class Problem(eqx.Module):
+    """All that one solve depends on."""
+
+    loss: Loss
+    penalty: Penalty
+    x0: PyTree
+    solver: Solver
+    options: Options
+
+
+def make_problem(
+    loss: Any,
+    penalty: Penalty | None,
+    x0: PyTree | None,
+    solver: Solver | None,
+    tol: Any,
+    stop: str,
+    max_steps: Any,
+    trace: bool,
+) -> Problem:
+    """Convert the arguments. Their leaves may still carry batch axes."""
+    loss = as_loss(loss)
+    penalty = Zero() if penalty is None else penalty
+    solver = NPG() if solver is None else solver
+    for name, value, base in (("penalty", penalty, Penalty), ("solver", solver, Solver)):
+        if not isinstance(value, base):
+            raise TypeError(f"{name} must be an instance of {base.__name__}, but is {value!r}.")
+    for name, value in (("tol", tol), ("max_steps", max_steps)):
+        if jnp.ndim(0 if value is None else value):
+            raise ValueError(f"{name} must be one number, but has shape {jnp.shape(value)}.")
+    if max_steps is None:
+        raise TypeError("max_steps must be a whole number: every solve has a bound.")
+    if trace and is_traced(max_steps):
+        raise ValueError("trace=True needs a concrete max_steps, which sets the trace's length.")
+    x0, test = loss.as_point(x0, "x0"), stopping_test(stop)
+    if tol is None:
+        tol = test.tolerances[jnp.finfo(real_dtype(x0)).bits]
+    options = Options(test, int(max_steps) + 1 if trace else 0, tol, max_steps)
+    return Problem(loss, penalty, x0, solver, options)
+
+
+def finalise(problem: Problem) -> Problem:
+    """Check one problem, free of batch axes, and make all its numbers arguments of the program."""
+    enforce((problem.loss, problem.penalty, problem.solver), problem.x0)
+    problem.solver.check(problem.loss, problem.penalty)
+    problem.options.test.check(problem.loss, problem.penalty)
+    problem = hoist_closures(problem, problem.x0)
+    return jax.tree.map(lambda a: jnp.asarray(a) if type(a) is float else a, problem)

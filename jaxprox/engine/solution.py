@@ -1,0 +1,131 @@
+"""What a solve returns."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxprox._trees import is_traced, size, take
+from jaxprox.solvers.base import Stats
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Solution.status` holds these as integers, so that it can be batched."""
+
+    converged = 0
+    step_limit = 1
+    stalled = 2
+    non_finite = 3
+    invalid_input = 4
+
+    @property
+    def message(self) -> str:
+        """The status as a sentence, with what to try."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.converged: "The stopping test holds.",
+    Status.step_limit: (
+        "The step limit was reached. Try a larger max_steps, a looser tol, or rescaling the "
+        "columns of the data to a similar size."
+    ),
+    Status.stalled: (
+        "The line search stalled. Try a looser tol or 64-bit floats, and check that the loss is "
+        "smooth and its gradient right."
+    ),
+    Status.non_finite: (
+        "The objective or its gradient is not finite. Check the data for NaN and infinity, and "
+        "try a start inside the domain of the loss."
+    ),
+    Status.invalid_input: (
+        "A parameter is out of its range. Try the same values outside jit and vmap, one problem "
+        "at a time, for an error that names it."
+    ),
+}
+
+
+class ConvergenceWarning(UserWarning):
+    """An eager call ended before its stopping test held."""
+
+
+class Trace(eqx.Module):
+    """The history of a solve. Entry `k` is iterate `k`; entries after the last one are NaN.
+
+    Each array has `max_steps + 1` entries. The start has no residual and no step size.
+    """
+
+    value: Array
+    residual: Array
+    step_size: Array
+
+
+class Solution(eqx.Module):
+    """The result of a solve. In a batch every field gains a leading axis.
+
+    Attributes:
+        x: The point where the stopping test held, or else the best finite iterate.
+        value: `f(x) + h(x)`.
+        status: A `Status`, as an integer.
+        residual: What the stopping test compares with `tol`, at `x`.
+        steps: The number of iterations. Rejected trials are not iterations.
+        step_size: The step that led to `x`.
+        stats: The counts of gradients, values and prox calls.
+        trace: The history, if `trace=True` asked for it.
+    """
+
+    x: PyTree
+    value: Array
+    status: Array
+    residual: Array
+    steps: Array
+    step_size: Array
+    stats: Stats
+    trace: Trace | None = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the stopping test holds at `x`."""
+        return self.status == Status.converged.value
+
+    @property
+    def message(self) -> str:
+        """The status in words; for a batch, how many lanes ended each way. Not for use in `jit`."""
+        if self.status.ndim == 0:
+            return Status(int(self.status)).message
+        codes, counts = np.unique(np.asarray(self.status), return_counts=True)
+        return " ".join(
+            f"[{count} of {self.status.size}] {Status(code).message}"
+            for code, count in zip(codes, counts, strict=True)
+        )
+
+    def best(self) -> "Solution":
+        """The lane with the lowest finite value. A failed start wins only if all failed."""
+        usable = jnp.isfinite(self.value) & (self.status < Status.non_finite.value)
+        index = jnp.argmin(jnp.where(usable, self.value, jnp.inf))
+        return take(self, jnp.unravel_index(index, self.value.shape))
+
+    def __getitem__(self, index: Any) -> "Solution":
+        """One lane of a batch, or several."""
+        if self.value.ndim == 0:
+            raise TypeError("This Solution is not a batch, so it cannot be indexed. Use its .x.")
+        if isinstance(index, int) and not -len(self.value) <= index < len(self.value):
+            raise IndexError(f"Lane {index} is out of range for a batch of {len(self.value)}.")
+        return take(self, np.asarray(index) if isinstance(index, list) else index)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not all(map(eqx.is_array, jax.tree.leaves(self))):
+            return eqx.tree_pformat(self)
+        best = self.best()
+        nonzero = sum(np.count_nonzero(leaf) for leaf in jax.tree.leaves(best.x))
+        summary = (
+            f"{Status(int(best.status)).name} after {best.steps} steps, value {best.value:.6g}, "
+            f"residual {best.residual:.1e}, {nonzero} of {size(best.x)} nonzero"
+        )
+        if self.value.ndim:
+            summary = f"{self.converged.sum()} of {self.value.size} converged; best: {summary}"
+        return f"Solution({summary})"

@@ -1,0 +1,86 @@
+"""Stopping tests. Each is a ratio, so that scaling the objective changes nothing."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._trees import epsilon, max_abs
+from jaxprox.losses.base import Loss
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.base import State
+
+
+def ratio(amount: Array, scale: Array) -> Array:
+    """`amount/scale`, with `0/0 = 0`."""
+    return jnp.where(amount == 0, 0, amount / scale)
+
+
+class Test(eqx.Module):
+    """A measure of how far an iterate is from done."""
+
+    tolerances: ClassVar[dict[int, float]]
+    """The default `tol`, by the number of bits."""
+    certifies: ClassVar[bool] = True
+    """Whether a small measure means anything once the solver has stalled."""
+
+    def check(self, loss: Loss, penalty: Penalty) -> None:
+        """Raise if the test does not apply to this problem."""
+
+    def init(self, loss: Loss, penalty: Penalty, state: State) -> Any:
+        """Whatever the test needs to remember about the start."""
+        return None
+
+    @abc.abstractmethod
+    def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
+        """The measure at `new`."""
+
+
+class Stationarity(Test):
+    """The infinity norm of a subgradient, over a typical size of the gradient.
+
+    That size is `‖∇f(0)‖∞` for a loss on data. A general function may be undefined or huge at
+    zero, and its gradient at the start can be huge (a far start) or zero (a warm one). So its size
+    is the local `‖x‖∞/step`, capped by the start's, lest a short step pass for convergence.
+    """
+
+    tolerances: ClassVar[dict[int, float]] = {32: 1e-5, 64: 1e-9}
+
+    def init(self, loss: Loss, penalty: Penalty, state: State) -> Any:
+        reach = max_abs(state.x)
+        cap = jnp.maximum(max_abs(state.gradient), reach / state.step_size)
+        floor = epsilon(state.x) ** 0.5 * reach  # stands in for ‖x‖ if the solution is zero
+        return loss._gradient_scale(state.x), cap, floor
+
+    def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
+        known, cap, floor = scale
+
+        def local() -> Array:
+            curved = jnp.minimum(cap, jnp.maximum(max_abs(new.x), floor) / new.step_size)
+            return jnp.maximum(max_abs(new.gradient), curved)
+
+        size = (
+            local() if known is None else jnp.where((known > 0) & (known < jnp.inf), known, local())
+        )
+        return ratio(new.stationarity, size)
+
+
+class ObjectiveChange(Test):
+    """The change of the objective in one iteration, over its size."""
+
+    tolerances: ClassVar[dict[int, float]] = {32: 1e-6, 64: 1e-12}
+    certifies: ClassVar[bool] = False
+
+    def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
+        return ratio(jnp.abs(new.value - old.value), jnp.abs(new.value))
+
+
+_TESTS: dict[str, Test] = {"stationarity": Stationarity(), "objective": ObjectiveChange()}
+
+
+def stopping_test(stop: str) -> Test:
+    if stop not in _TESTS:
+        raise ValueError(f"stop must be one of {', '.join(map(repr, _TESTS))}, but is {stop!r}.")
+    return _TESTS[stop]

@@ -1,0 +1,126 @@
+"""Runs a batch through a tile of fixed width, so that finished lanes cost nothing.
+
+Under plain `vmap` every lane waits for the slowest. Here, whenever enough lanes of the tile have
+finished, their results are written out and new problems take their places. When none are left
+the stragglers move to narrower tiles. All shapes are static, so the whole run is one program.
+"""
+
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxprox._trees import real_dtype, replace, select, size, take
+from jaxprox.engine.axes import Varying, with_lane
+from jaxprox.engine.loop import RUNNING, advance, begin, finish, in_working_precision
+from jaxprox.engine.packing import Packed, pack
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.solution import Solution
+
+T = TypeVar("T")
+
+_REFILL_SHARE = 8  # a refill replaces 1/8 of the tile, so about 1/16 of it idles
+_NARROWING = 8
+_TILE_BYTES = 2**28
+_LANE_COPIES = 16  # roughly how many arrays the size of `x` a lane and its trial hold
+
+
+class _Tile(NamedTuple):
+    lanes: Packed  # of each lane's index in the batch, and its `Lane`
+    varying: Varying
+
+
+def _running(lanes: Packed) -> Array:
+    return lanes.unpack()[1].status == RUNNING
+
+
+def _first_of(wanted: Array, count: int) -> Array:
+    """`count` distinct places, the `wanted` ones first."""
+    return jax.lax.top_k(wanted.astype(jnp.float32), count)[1]
+
+
+def _put(tree: T, places: Array, rows: T) -> T:
+    return jax.tree.map(lambda old, new: old.at[places].set(new, mode="drop"), tree, rows)
+
+
+def _blank(like: T, length: int, fill: int) -> T:
+    return jax.tree.map(lambda a: jnp.full((length, *a.shape[1:]), fill, a.dtype), like)
+
+
+def default_width(problem: Problem, varying: Varying) -> int:
+    """Wide enough for matrix products to reach their speed, within a memory budget."""
+    numbers = _LANE_COPIES * size(problem.x0) + problem.loss._workspace()
+    numbers += 6 * problem.options.trace_length + sum(size(a) // len(a) for a in varying.values())
+    affordable = _TILE_BYTES // (numbers * real_dtype(problem.x0).itemsize)
+    return max(1, min(64 if jax.default_backend() == "cpu" else 4096, affordable))
+
+
+def solve_batch(problem: Problem, varying: Varying, width: int | None = None) -> Solution:
+    """Solve every lane of `varying`, at most `width` at a time."""
+    count = len(next(iter(varying.values())))
+    width = min(count, width or default_width(problem, varying))
+    chunk, narrow = -(-width // _REFILL_SHARE), width // _NARROWING
+    fields = {label.split(".")[1] for label in varying if label.startswith("loss.")}
+    unused = problem.loss._unused()
+    if width > 1:
+        problem = replace(problem, loss=problem.loss._for_batch(count, fields))
+
+    def lane_problem(leaves: Varying) -> Problem:
+        return in_working_precision(with_lane(problem, leaves))
+
+    # The inner `jit`s let tiles of every width share one trace of the solver.
+    @jax.jit
+    def begin_lane(leaves: Varying, index: Array) -> Packed:
+        own = lane_problem(leaves)
+        lane = begin(own, own.loss._unused() if fields - {"b", "y"} else unused)
+        return pack((index, lane._replace(status=jnp.where(index < count, lane.status, 0))))
+
+    @jax.jit
+    def advance_lane(leaves: Varying, packed: Packed) -> Packed:
+        index, lane = packed.unpack()
+        return select(
+            lane.status == RUNNING, pack((index, advance(lane_problem(leaves), lane))), packed
+        )
+
+    def load(index: Array) -> _Tile:
+        leaves = take(varying, jnp.minimum(index, count - 1))
+        kept = {label: leaf for label, leaf in leaves.items() if not label.startswith("x0")}
+        return _Tile(jax.vmap(begin_lane)(leaves, index), kept)
+
+    def run(tile: _Tile, until: ArrayLike) -> _Tile:
+        """Advance until at most `until` lanes are running."""
+        lanes = jax.lax.while_loop(
+            lambda lanes: jnp.sum(_running(lanes)) > until,
+            lambda lanes: jax.vmap(advance_lane)(tile.varying, lanes),
+            tile.lanes,
+        )
+        return tile._replace(lanes=lanes)
+
+    def store(results: Packed, tile: _Tile) -> Packed:
+        index, lanes = tile.lanes.unpack()
+        return _put(results, index, jax.vmap(lambda lane: pack(finish(lane)))(lanes))
+
+    first = jnp.arange(chunk, dtype=jnp.int32)
+    shapes = jax.eval_shape(load, first)
+    results = _blank(
+        jax.eval_shape(jax.vmap(lambda p: pack(finish(p.unpack()[1]))), shapes.lanes), count, 0
+    )
+    turns = -(-count // chunk)
+
+    def refill(turn: Array, carry: tuple[_Tile, Packed]) -> tuple[_Tile, Packed]:
+        tile, results = carry
+        places = _first_of(~_running(tile.lanes), chunk)
+        results = store(results, take(tile, places))
+        tile = _put(tile, places, load(first + chunk * turn.astype(jnp.int32)))
+        return run(tile, until=jnp.where(turn < turns - 1, width - chunk, narrow)), results
+
+    if count == width:
+        tile = run(load(jnp.arange(count, dtype=jnp.int32)), until=narrow)
+    else:
+        # An empty place has an index past the end, and a status that is not `RUNNING`.
+        tile, results = jax.lax.fori_loop(0, turns, refill, (_blank(shapes, width, count), results))
+    if narrow:
+        places = _first_of(_running(tile.lanes), narrow)
+        tile = tile._replace(lanes=_put(tile.lanes, places, run(take(tile, places), until=0).lanes))
+    return store(results, tile).unpack()

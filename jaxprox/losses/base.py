@@ -1,0 +1,94 @@
+"""The smooth part `f` of the objective."""
+
+import abc
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax.tree_utils as otu
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import Component
+from jaxprox._inputs import as_variable
+from jaxprox._trees import is_complex, real_dtype, with_precision
+from jaxprox.losses.closure import Function
+from jaxprox.losses.lanczos import spectral_radius
+
+
+class Loss(Component):
+    """Base class of losses. A subclass defines `__call__`; everything else has a default."""
+
+    @abc.abstractmethod
+    def __call__(self, x: PyTree) -> Array:
+        """The value `f(x)`, a real scalar."""
+
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        """`f(x)` and its gradient: for complex `x`, the conjugate of what `jax.grad` returns."""
+        value, gradient = jax.value_and_grad(self.__call__)(x)
+        return value.astype(real_dtype(x)), otu.tree_conj(gradient)
+
+    def lipschitz(self, x: PyTree | None = None) -> Array:
+        """An estimate of the gradient's Lipschitz constant `L`, by Lanczos iteration.
+
+        The built-in losses bound their curvature everywhere, and need `x` only if they cannot
+        tell its shape. `Poisson` and other losses give the curvature at `x`.
+        """
+        x = self.as_point(x)
+        return spectral_radius(jax.linearize(lambda x: self.value_and_grad(x)[1], x)[1], x)
+
+    def zeros(self) -> PyTree | None:
+        """The zero variable, if the loss knows its shape. It is the default start."""
+        return None
+
+    def as_point(self, x: Any, name: str = "x") -> PyTree:
+        """`x` as arrays of the type that the data asks for, or `zeros()` for `None`."""
+        if x is not None:
+            return self._cast(as_variable(x, name))
+        zeros = self.zeros()
+        if zeros is None:
+            raise ValueError(f"{name} is required, since this loss cannot tell the shape of x.")
+        return zeros
+
+    def _cast(self, x: PyTree) -> PyTree:
+        return with_precision(x, real_dtype(x))
+
+    def _gradient_scale(self, x: PyTree) -> Array | None:
+        """A size for gradients that does not depend on the start, if the loss has one."""
+        return None
+
+    def _unused(self) -> Array | None:
+        """Which coordinates the loss ignores, if it can tell."""
+        return None
+
+    def _for_batch(self, lanes: int, varying: Collection[str]) -> "Loss":
+        """An equal loss that is faster on many lanes, whose `varying` fields differ by lane."""
+        return self
+
+    def _workspace(self) -> int:
+        """How many numbers, beyond copies of `x`, one evaluation holds at a time."""
+        return 0
+
+
+class FunctionLoss(Loss):
+    """Any callable from a pytree to a scalar."""
+
+    function: Function
+
+    def __call__(self, x: PyTree) -> Array:
+        value = self.function(x)
+        if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
+            shapes = jax.tree.map(jnp.shape, value)
+            raise ValueError(f"loss must return one scalar, but returned shape {shapes}.")
+        if is_complex(jnp.asarray(value)):
+            raise ValueError("loss must return a real scalar, but returned a complex one.")
+        return jnp.asarray(value, real_dtype(x))
+
+
+def as_loss(loss: Loss | Callable[[Any], Any]) -> Loss:
+    """`loss` itself, or a callable wrapped as a `Loss`."""
+    if isinstance(loss, Loss):
+        return loss
+    if hasattr(loss, "prox") or not callable(loss):
+        raise TypeError(f"loss must be a Loss or a callable, but is a {type(loss).__name__}.")
+    return FunctionLoss(Function.of(loss))

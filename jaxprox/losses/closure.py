@@ -1,0 +1,91 @@
+"""Splits a user's function into a program and the arrays that it closes over.
+
+Left alone, `jit` would compile those arrays in as constants: slowly, again for each new
+closure, and never again if a global variable changed. As leaves they are ordinary arguments.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+
+def _is_opaque(jaxpr: Any) -> bool:
+    """Whether the program holds anything that its text does not show, such as a callback."""
+
+    def parts(equation: Any) -> Iterator[Any]:
+        for param in equation.params.values():
+            yield from param if isinstance(param, tuple | list) else [param]
+
+    for equation in jaxpr.eqns:
+        if any(np.ndim(getattr(var, "val", 0)) for var in equation.invars):
+            return True
+        for part in parts(equation):
+            if hasattr(part, "eqns"):
+                if len(getattr(part, "consts", ())) or _is_opaque(part):
+                    return True
+            elif callable(part) or isinstance(part, np.ndarray | jax.Array):
+                return True
+        if "custom" in equation.primitive.name:
+            return True
+    return False
+
+
+class _Program:
+    """A traced function, equal to any other that is certain to compute the same thing."""
+
+    def __init__(self, jaxpr: Any, output: Any, source: Any) -> None:
+        self.jaxpr, self.output = jaxpr, output
+        self._source = jax.tree.leaves(source) if _is_opaque(jaxpr) else []
+        # A bound method is a new object at each access, so it is known by its two halves.
+        owners = [(getattr(s, "__func__", s), getattr(s, "__self__", None)) for s in self._source]
+        self._key = (str(jaxpr), output, tuple((id(f), id(owner)) for f, owner in owners))
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Program) and self._key == other._key
+
+
+class Function(eqx.Module):
+    """A user's function of `x`. If it is a pytree, its arrays are leaves that can be batched."""
+
+    fn: Any
+    constants: list[Any]
+    program: _Program | None = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, fn: Callable[[Any], Any]) -> "Function":
+        return cls(jax.tree.map(lambda a: np.asarray(a) if type(a) is float else a, fn), [], None)
+
+    def __call__(self, x: PyTree) -> Any:
+        if self.program is None:
+            return self.fn(x)
+        leaves = jax.tree.leaves((self.fn, x))
+        outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *leaves)
+        return self.program.output.unflatten(outputs)
+
+    def traced(self, x: PyTree) -> "Function":
+        """The same function, fixed to the shape and type of `x`, with its closure as leaves."""
+        if self.program is not None:
+            return self
+        arrays, code = eqx.partition(self.fn, eqx.is_array)
+        closed, output = jax.make_jaxpr(
+            lambda arrays, x: eqx.combine(arrays, code)(x), return_shape=True
+        )(arrays, x)
+        constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
+        program = _Program(closed.jaxpr, jax.tree.structure(output), code)
+        return Function(arrays, constants, program)
+
+
+def hoist_closures(tree: PyTree, x: PyTree) -> PyTree:
+    """Trace every `Function` in `tree` at `x`."""
+
+    def is_function(node: Any) -> bool:
+        return isinstance(node, Function)
+
+    return jax.tree.map(lambda n: n.traced(x) if is_function(n) else n, tree, is_leaf=is_function)

@@ -1,0 +1,60 @@
+"""Least squares."""
+
+from collections.abc import Collection
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._component import data
+from jaxprox._trees import replace
+from jaxprox.losses.base import Loss
+from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.operators import Dense
+
+
+class LeastSquares(LinearModel):
+    """`½·Σᵢ wᵢ|(Ax)ᵢ − bᵢ|²`: a sum, not a mean.
+
+    Args:
+        A: An `n × p` array, DataFrame, SciPy sparse or BCOO matrix, or a linear function of `x`.
+        b: The `n` responses, or `n × k` for `k` responses at once; then `x` is `p × k`.
+        weights: One non-negative weight for each row.
+    """
+
+    b: Array = data("response")
+
+    _takes_complex: ClassVar[bool] = True
+
+    def __init__(self, A: Any, b: Any, weights: Any = None) -> None:
+        self.A, self.b, self.weights = self._read(A, b, weights)
+
+    def _misfit(self, image: Array, target: Array) -> Array:
+        residual = image - target
+        return 0.5 * (residual * jnp.conj(residual)).real
+
+    def _slope(self, image: Array, target: Array) -> Array:
+        return image - target
+
+    def _curvature(self, image: Array, target: Array) -> Array:
+        return jnp.ones_like(image.real)
+
+    def _for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
+        A, loss = self._operator, self
+        if isinstance(A, Dense) and not varying:
+            rows, width = A.matrix.shape
+            # The factorisation costs about `width` trials, and a lane takes dozens.
+            if rows >= 2 * width and width <= 16 * lanes:
+                loss = self._compressed(A.matrix)
+        return LinearModel._for_batch(loss, lanes, varying)
+
+    def _compressed(self, matrix: Array) -> "LeastSquares":
+        """The same function with a square matrix, from the QR factorisation of `[A b]`.
+
+        It saves what a Gram matrix would, and does not square the condition number.
+        """
+        width = matrix.shape[1]
+        stacked = jnp.column_stack([matrix, self.b]) * jnp.sqrt(self._row_weights())[:, None]
+        R = jnp.linalg.qr(stacked, mode="r")
+        b = R[:, width:].reshape(-1, *self.b.shape[1:])
+        return replace(self, A=R[:, :width], b=b, weights=None)

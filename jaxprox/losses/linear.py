@@ -1,0 +1,151 @@
+"""Losses that are a weighted sum over samples of a function of `Ax`."""
+
+import abc
+from collections.abc import Collection, Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax.tree_utils as otu
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import Condition, data
+from jaxprox._inputs import as_data, as_variable
+from jaxprox._trees import is_complex, max_abs, real_dtype, replace, with_precision
+from jaxprox.losses.base import Loss
+from jaxprox.losses.lanczos import spectral_radius
+from jaxprox.losses.operators import Dense, Matrix, Operator, Sparse, as_linear_map, as_operator
+
+_STORED_ADJOINT_BYTES = 2**28  # a larger matrix is not worth holding twice
+
+
+class LinearModel(Loss):
+    """`Σᵢ wᵢ·ℓ((Ax)ᵢ, targetᵢ)`. A subclass gives `ℓ` and its first two derivatives."""
+
+    A: Any = data(2)
+    weights: Any = data(1)
+
+    _target_name: ClassVar[str] = "b"
+    _takes_complex: ClassVar[bool] = False
+    _max_curvature: ClassVar[float | None] = 1.0
+
+    @abc.abstractmethod
+    def _misfit(self, image: Array, target: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _slope(self, image: Array, target: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _curvature(self, image: Array, target: Array) -> Array: ...
+
+    def _read(self, A: Any, target: Any, weights: Any) -> tuple[Any, Array, Array | None]:
+        """Convert and check a constructor's arguments. A stored matrix sets the precision."""
+        name = self._target_name
+        A, target = as_linear_map(A), as_data(target, name)
+        weights = None if weights is None else as_data(weights, "weights")
+        rows = None if isinstance(A, Operator) else A.shape[-2]
+        if target.ndim == 2 and target.shape[1] == 1 and rows in (None, len(target)):
+            target = target[:, 0]
+        if weights is not None and weights.shape[1:] == (1,) and rows in (None, len(weights)):
+            weights = weights[:, 0]
+        # The rows are on the first axis, or on the second behind a batch axis.
+        for label, array in ((name, target), ("weights", weights)):
+            if array is not None and (array.ndim == 0 or rows not in (None, *array.shape[:2])):
+                raise ValueError(_mismatch(label, array.shape, rows))
+        if is_complex(weights):
+            raise TypeError("weights must be real.")
+        if not self._takes_complex and is_complex((target, A if rows else None)):
+            raise TypeError(f"{type(self).__name__} needs real A and {name}.")
+        return A, *with_precision(
+            (target, weights), real_dtype(A.dtype.type(0) if rows else target)
+        )
+
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
+        if self.weights is not None:
+            yield self.weights >= 0, "weights must be non-negative"
+
+    @property
+    def _operator(self) -> Operator:
+        return as_operator(self.A)
+
+    @property
+    def _target(self) -> Array:
+        return getattr(self, self._target_name)
+
+    def _weighted(self, term: Any, image: Array) -> Array:
+        """`w·term(image, target)` for each sample."""
+        target = self._target
+        if image.shape != target.shape:
+            if image.shape != (*target.shape, 1):
+                raise ValueError(
+                    f"{self._target_name} has shape {target.shape}, but Ax has shape {image.shape}."
+                )
+            target = target[..., None]
+        if is_complex(image) and not self._takes_complex:
+            raise TypeError(f"{type(self).__name__} needs real predictions, but Ax is complex.")
+        if self.weights is None:
+            return term(image, target)
+        if self.weights.shape != image.shape[:1]:
+            raise ValueError(_mismatch("weights", self.weights.shape, len(image)))
+        weights = self.weights.reshape((-1,) + (1,) * (image.ndim - 1))
+        if self._max_curvature is None:  # a row of weight zero must not overflow into 0·∞
+            image = jnp.where(weights > 0, image, jnp.minimum(image, 40))
+        return weights * term(image, target)
+
+    def __call__(self, x: PyTree) -> Array:
+        return jnp.sum(self._weighted(self._misfit, self._operator(as_variable(x))))
+
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        image = self._operator(x)
+        value = jnp.sum(self._weighted(self._misfit, image)).astype(real_dtype(x))
+        return value, self._operator.adjoint(self._weighted(self._slope, image), x)
+
+    def lipschitz(self, x: PyTree | None = None) -> Array:
+        bound, A, x = self._max_curvature, self._operator, self.as_point(x)
+        if bound is None:
+            return super().lipschitz(x)
+        return bound * spectral_radius(
+            lambda v: A.adjoint(self._weighted(lambda image, _: image, A(v)), x), x
+        )
+
+    def zeros(self) -> PyTree | None:
+        zeros = self._operator.zeros()
+        if zeros is not None and isinstance(self._operator, Matrix):
+            zeros = jnp.zeros(jnp.shape(zeros) + self._target.shape[1:])
+        return None if zeros is None else self._cast(zeros)
+
+    def _cast(self, x: PyTree) -> PyTree:
+        domain = self._operator.zeros()
+        if isinstance(self._operator, Matrix):
+            domain = (domain, self._target)
+        if is_complex(domain):
+            x = jax.tree.map(lambda leaf: leaf.astype(complex), x)
+        return with_precision(x, real_dtype(self._target))
+
+    def _gradient_scale(self, x: PyTree) -> Array:
+        return max_abs(self.value_and_grad(otu.tree_zeros_like(x))[1])
+
+    def _row_weights(self) -> Array:
+        ones = jnp.ones(len(self._target), real_dtype(self._target))
+        return ones if self.weights is None else self.weights
+
+    def _unused(self) -> Array | None:
+        A = self._operator
+        return A.squared_norms(self._row_weights()) == 0 if isinstance(A, Matrix) else None
+
+    def _for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
+        A = self._operator
+        if "A" in varying or not isinstance(A, Dense) or jax.default_backend() != "cpu":
+            return self
+        small = A.matrix.size * np.dtype(A.matrix.dtype).itemsize <= _STORED_ADJOINT_BYTES
+        return replace(self, A=A.with_stored_adjoint()) if small else self
+
+    def _workspace(self) -> int:
+        A = self._operator
+        return 2 * self._target.size + (A.matrix.nse if isinstance(A, Sparse) else 0)
+
+
+def _mismatch(name: str, shape: tuple[int, ...], rows: int | None) -> str:
+    count = "" if rows is None else f", and A has {rows} rows"
+    return f"{name} has shape {shape}, but needs one entry for each row of A{count}."

@@ -1,0 +1,204 @@
+"""The linear map `A` behind a loss: dense, sparse or matrix-free, under one interface."""
+
+import abc
+import sys
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax.tree_utils as otu
+from jax.experimental.sparse import BCOO, BCSR
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import Component, data
+from jaxprox._inputs import as_data, require_finite, working_dtype
+from jaxprox._trees import is_complex, is_traced
+from jaxprox.losses.closure import Function
+
+
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision. GPUs and TPUs otherwise round float32, which stalls searches."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
+class Operator(Component):
+    """Base class of linear maps. A subclass defines `__call__`; the adjoint is derived."""
+
+    @abc.abstractmethod
+    def __call__(self, x: PyTree) -> Array:
+        """`Ax`, with one row for each sample."""
+
+    def adjoint(self, y: Array, like: PyTree) -> PyTree:
+        """`Aᴴy`, shaped as the variable `like`. For a real-linear map, the real adjoint."""
+        image, pull_back = jax.vjp(self.__call__, like)
+        (result,) = pull_back((jnp.conj(y) if is_complex(image) else y.real).astype(image.dtype))
+        return otu.tree_conj(result)
+
+    def zeros(self) -> PyTree | None:
+        """The zero variable, if the operator knows its shape."""
+        return None
+
+
+class MatrixFree(Operator):
+    """A user's linear function."""
+
+    function: Function
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.function(x)
+
+
+class Matrix(Operator):
+    """A stored matrix, dense or sparse."""
+
+    matrix: Any = data(2)
+
+    def __call__(self, x: PyTree) -> Array:
+        shape = getattr(x, "shape", None)
+        if shape is None or len(shape) not in (1, 2) or shape[0] != self.matrix.shape[1]:
+            raise ValueError(
+                f"A has shape {self.matrix.shape}, so x must be an array with "
+                f"{self.matrix.shape[1]} rows, but x has shape {jax.tree.map(jnp.shape, x)}. "
+                "For many starts use multistart, and for a pytree x pass A as a function."
+            )
+        return self._times(x)
+
+    def zeros(self) -> Array:
+        return jnp.zeros(self.matrix.shape[-1], self.matrix.dtype)
+
+    @abc.abstractmethod
+    def _times(self, x: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def squared_norms(self, weights: Array) -> Array:
+        """`Σᵢ wᵢ|Aᵢⱼ|²` for each column `j`."""
+
+    @abc.abstractmethod
+    def columns(self, index: Array) -> Array:
+        """The dense matrix `A[:, index]`."""
+
+
+class Dense(Matrix):
+    """A dense matrix, optionally with its adjoint stored row by row as well."""
+
+    stored_adjoint: Array | None = None
+
+    def _times(self, x: Array) -> Array:
+        return matmul(self.matrix, x)
+
+    def adjoint(self, y: Array, like: PyTree) -> Array:
+        if self.stored_adjoint is not None:
+            return matmul(self.stored_adjoint, y)
+        return jnp.conj(matmul(jnp.conj(y).T, self.matrix)).T
+
+    def with_stored_adjoint(self) -> "Dense":
+        """On CPU a product with a few dozen vectors is much faster from contiguous rows.
+
+        The barrier keeps XLA from folding the transpose back into each product.
+        """
+        return Dense(self.matrix, jax.lax.optimization_barrier(jnp.conj(self.matrix).T))
+
+    def squared_norms(self, weights: Array) -> Array:
+        return matmul(weights, (self.matrix * jnp.conj(self.matrix)).real)
+
+    def columns(self, index: Array) -> Array:
+        if self.stored_adjoint is not None:
+            return jnp.conj(self.stored_adjoint[index]).T
+        return self.matrix[:, index]
+
+
+class Sparse(Matrix):
+    """A BCOO matrix with no repeated entries."""
+
+    def _times(self, x: Array) -> Array:
+        return self.matrix @ x
+
+    def adjoint(self, y: Array, like: PyTree) -> Array:
+        return jnp.conj(self.matrix.T @ jnp.conj(y))
+
+    def squared_norms(self, weights: Array) -> Array:
+        squares = jnp.abs(self.matrix.data) ** 2
+        return BCOO((squares, self.matrix.indices), shape=self.matrix.shape).T @ weights
+
+    def columns(self, index: Array) -> Array:
+        rows, width = self.matrix.shape
+        unique = jnp.full(width, len(index)).at[index].set(jnp.arange(len(index)))
+        row, column = self.matrix.indices.T
+        block = jnp.zeros((rows, len(index)), self.matrix.dtype)
+        block = block.at[row, unique[column]].add(self.matrix.data, mode="drop")
+        return block[:, unique[index]]
+
+
+class SubsampledIRFFT(Operator):
+    """`Ax = irfft(x, n)[positions]`: some samples of the signal with complex spectrum `x`.
+
+    The signal has length `n = 2·bins − 1`. The map is real-linear, with `‖A‖² ≤ 2/n`.
+    """
+
+    bins: int = eqx.field(static=True)
+    positions: Any = data(1)
+
+    def __init__(self, positions: Any, bins: int) -> None:
+        self.positions = positions if is_traced(positions) else np.asarray(positions)
+        self.bins = int(bins)
+        if not jnp.issubdtype(self.positions.dtype, jnp.integer):
+            raise TypeError("SubsampledIRFFT: positions must be integers.")
+
+    def conditions(self, x: PyTree | None) -> Any:
+        length = 2 * self.bins - 1
+        inside = (self.positions >= 0) & (self.positions < length)
+        yield inside, f"positions must lie between 0 and {length - 1}"
+
+    def __call__(self, x: Array) -> Array:
+        if jnp.shape(x)[:1] != (self.bins,):
+            raise ValueError(f"A has {self.bins} bins, but x has shape {jnp.shape(x)}.")
+        return jnp.fft.irfft(x, 2 * self.bins - 1, axis=0)[self.positions]
+
+    def zeros(self) -> Array:
+        return jnp.zeros(self.bins, complex)
+
+
+def as_linear_map(A: Any, name: str = "A") -> Array | BCOO | Operator:
+    """What a loss stores for `A`: a dense array, a BCOO matrix or an `Operator`."""
+    if isinstance(A, Operator):
+        return A
+    scipy_sparse = sys.modules.get("scipy.sparse")
+    if scipy_sparse is not None and scipy_sparse.issparse(A):
+        A = _from_scipy(A, name)
+    if isinstance(A, BCOO | BCSR):
+        return _as_bcoo(A, name)
+    if callable(A):
+        return MatrixFree(Function.of(A))
+    A = as_data(A, name)
+    if A.ndim not in (2, 3) or A.size == 0:
+        raise ValueError(f"{name} must be a non-empty 2-D matrix, but has shape {A.shape}.")
+    return A
+
+
+def _from_scipy(A: Any, name: str) -> BCOO:
+    if A.ndim != 2:
+        raise ValueError(f"{name} must be a non-empty 2-D matrix, but has shape {A.shape}.")
+    rows = A.tocsr().astype(working_dtype(A.dtype))  # a copy, so the caller's is left alone
+    rows.sum_duplicates()
+    entries = rows.tocoo(copy=False)
+    indices = jnp.asarray(np.stack([entries.row, entries.col], axis=1, dtype=np.int32))
+    return BCOO((entries.data, indices), shape=A.shape, indices_sorted=True, unique_indices=True)
+
+
+def _as_bcoo(A: BCOO | BCSR, name: str) -> BCOO:
+    matrix = A.to_bcoo() if isinstance(A, BCSR) else A
+    if matrix.ndim != 2 or 0 in matrix.shape:
+        raise ValueError(f"{name} must be a non-empty 2-D matrix, but has shape {A.shape}.")
+    require_finite(matrix.data, f"{name}'s stored entries")
+    if matrix.n_batch or matrix.n_dense:
+        matrix = matrix.update_layout(n_batch=0, n_dense=0)
+    matrix = matrix.astype(working_dtype(matrix.dtype))
+    return matrix if matrix.unique_indices else matrix.sum_duplicates(nse=matrix.nse)
+
+
+def as_operator(A: Array | BCOO | Operator) -> Operator:
+    if isinstance(A, Operator):
+        return A
+    return Sparse(A) if isinstance(A, BCOO) else Dense(A)

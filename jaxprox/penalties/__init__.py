@@ -1,0 +1,1 @@
+"""The nonsmooth part `h`: value and proximal map. Sets are penalties."""

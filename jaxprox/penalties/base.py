@@ -1,0 +1,141 @@
+"""The nonsmooth part `h` of the objective."""
+
+import abc
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxprox._component import Component, Spec, enforce
+from jaxprox._inputs import as_variable
+from jaxprox._spread import spread
+from jaxprox._trees import (
+    flatten,
+    is_complex,
+    is_traced,
+    real_dtype,
+    replace,
+    unflatten,
+    with_precision,
+)
+
+
+class Penalty(Component):
+    """Base class of penalties and sets. A subclass defines `__call__` and `prox`."""
+
+    @abc.abstractmethod
+    def __call__(self, x: PyTree) -> Array:
+        """The value `h(x)`: a real scalar, and infinity where `x` is not allowed."""
+
+    @abc.abstractmethod
+    def prox(self, x: PyTree, step: ArrayLike) -> PyTree:
+        """A minimiser `z` of `h(z) + ‖z − x‖²/(2·step)`."""
+
+    @property
+    def convex(self) -> bool:
+        """Whether `h` is known to be convex."""
+        return False
+
+    @property
+    def separable(self) -> bool:
+        """Whether `h` is a sum over coordinates. Then `step` may differ by coordinate."""
+        return False
+
+
+class FlatPenalty(Penalty):
+    """A penalty written for one flat vector. This class adapts pytrees and parameters to it."""
+
+    _real_only: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def _value(self, v: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _prox(self, v: Array, step: Array) -> Array: ...
+
+    def __call__(self, x: PyTree) -> Array:
+        return _value(self, as_variable(x))
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        x = as_variable(x)
+        if not is_traced(x):
+            enforce(self, x)
+            if not is_traced(step) and not all(jnp.all(s >= 0) for s in jax.tree.leaves(step)):
+                raise ValueError(f"step must be non-negative, but is {step}.")
+        return _prox(self, x, as_variable(step, "step"))
+
+    def _on(self, x: PyTree) -> Self:
+        """A copy whose parameters are scalars or flat vectors, in the precision of `x`."""
+        owner = type(self).__name__
+        if self._real_only and is_complex(x):
+            raise TypeError(f"{owner} orders its coordinates, so x must be real, not complex.")
+        fields = {
+            name: self._line_up(value, spec, x, f"{owner}: {name}")
+            for name, spec, value in self._parameters()
+        }
+        return replace(self, **fields)
+
+    def _line_up(self, value: Any, spec: Spec, x: PyTree, name: str) -> Any:
+        if spec.per == "coordinate":
+            value = spread(value, x, name)
+        elif spec.per == "problem" and jnp.ndim(value) != 0:
+            raise ValueError(
+                f"{name} must be one number, but has shape {jnp.shape(value)}. "
+                "To solve once for each value, use minimize_batch."
+            )
+        if is_complex(value) and not is_complex(x):
+            raise TypeError(f"{name} is complex, so x must be complex too.")
+        return jnp.asarray(value, int) if spec.whole else with_precision(value, real_dtype(x))
+
+    def _at(self, index: Array) -> Self:
+        """After `_on`: the penalty on the coordinates `index` alone."""
+        fields = {
+            name: value[index]
+            for name, spec, value in self._parameters()
+            if spec.per == "coordinate" and value.ndim
+        }
+        return replace(self, **fields)
+
+
+@eqx.filter_jit
+def _value(penalty: FlatPenalty, x: PyTree) -> Array:
+    return penalty._on(x)._value(flatten(x))
+
+
+@eqx.filter_jit
+def _prox(penalty: FlatPenalty, x: PyTree, step: PyTree) -> PyTree:
+    step = with_precision(spread(step, x, "step"), real_dtype(x))
+    if step.ndim and not penalty.separable:
+        raise ValueError(f"step must be one number, as {type(penalty).__name__} is not separable.")
+    return unflatten(penalty._on(x)._prox(flatten(x), step), x)
+
+
+def weighted(parameter: Array, weights: Array | None) -> Array:
+    return parameter if weights is None else parameter * weights
+
+
+def magnitude(v: Array) -> Array:
+    """`|v|`, with every derivative finite at zero."""
+    if not is_complex(v):
+        return jnp.abs(v)
+    return jnp.where(v == 0, 0, jnp.abs(jnp.where(v == 0, 1, v)))
+
+
+def with_magnitude(v: Array, size: Array) -> Array:
+    """The number with the sign or phase of `v` and absolute value `size`."""
+    if not is_complex(v):
+        return jnp.where(v < 0, 0 - size, size)
+    nonzero = jnp.where(v == 0, 1, v)
+    return nonzero * (size / jnp.abs(nonzero))
+
+
+def shrink(size: Array, threshold: Array) -> Array:
+    """`max(size − threshold, 0)`, with derivative 0 at the kink unless the threshold is 0."""
+    return jnp.where((size <= threshold) & (threshold > 0), 0, size - threshold)
+
+
+def soft_threshold(v: Array, threshold: Array) -> Array:
+    shrunk = with_magnitude(v, shrink(magnitude(v), threshold))
+    return jnp.where(threshold == 0, v, shrunk) if is_complex(v) else shrunk

@@ -1,0 +1,56 @@
+"""Lower and upper bounds on each coordinate, either of which may be absent."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import Condition, parameter
+from jaxprox._spread import spread
+
+
+def bound() -> Any:
+    return parameter(None, per="coordinate", rank="x or scalar", may_be_infinite=True)
+
+
+def clip(v: Array, lower: Array | None, upper: Array | None) -> Array:
+    """As `jnp.clip`, but a coordinate on a bound follows the bound when differentiated."""
+    if lower is not None:
+        v = jnp.where(v <= lower, lower, v)
+    if upper is not None:
+        v = jnp.where(v >= upper, upper, v)
+    return v
+
+
+def is_between(v: Array, lower: Array | None, upper: Array | None) -> Array:
+    inside = jnp.ones(v.shape, bool)
+    if lower is not None:
+        inside &= v >= lower
+    if upper is not None:
+        inside &= v <= upper
+    return inside
+
+
+def box_conditions(lower: Any, upper: Any, x: PyTree | None) -> Iterator[Condition]:
+    for leaf in jax.tree.leaves(lower):
+        yield leaf < np.inf, "the box is empty, as lower is +infinity"
+    for leaf in jax.tree.leaves(upper):
+        yield leaf > -np.inf, "the box is empty, as upper is -infinity"
+    if lower is None or upper is None:
+        return
+    message = "the box is empty, as lower exceeds upper"
+    lows, highs = jax.tree.leaves(lower), jax.tree.leaves(upper)
+    alike = len({jax.tree.structure(lower), jax.tree.structure(upper)}) == 1 or 1 in (
+        len(lows),
+        len(highs),
+    )
+    pairs = [
+        (lows[i % len(lows)], highs[i % len(highs)]) for i in range(max(len(lows), len(highs)))
+    ]
+    if alike and all(a.shape == b.shape or 0 in (a.ndim, b.ndim) for a, b in pairs):
+        yield from ((low <= high, message) for low, high in pairs)
+    elif x is not None:  # only `x` tells how bounds of different shapes line up
+        yield spread(lower, x, "lower") <= spread(upper, x, "upper"), message

@@ -1,0 +1,156 @@
+"""Continuous penalties that are a sum over coordinates."""
+
+import abc
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._component import Parameter, parameter
+from jaxprox.penalties.base import (
+    FlatPenalty,
+    magnitude,
+    shrink,
+    soft_threshold,
+    weighted,
+    with_magnitude,
+)
+
+
+class Separable(FlatPenalty):
+    """A sum of one term for each coordinate."""
+
+    @abc.abstractmethod
+    def _terms(self, v: Array) -> Array: ...
+
+    def _value(self, v: Array) -> Array:
+        return jnp.sum(self._terms(v))
+
+    @property
+    def separable(self) -> bool:
+        return True
+
+
+class Zero(Separable):
+    """`h = 0`, for a smooth problem."""
+
+    def _terms(self, v: Array) -> Array:
+        return jnp.zeros_like(v.real)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return v
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+
+class Weighted(Separable):
+    """A separable penalty with strength `lam`, times a weight for each coordinate."""
+
+    lam: Parameter = parameter(1.0, per="coordinate", at_least=0)
+    weights: Parameter = parameter(None, kw_only=True, per="coordinate", rank="x", at_least=0)
+
+    @property
+    def _lam(self) -> Array:
+        return weighted(self.lam, self.weights)
+
+    def _lam_max(self, gradient: Array, step: Array) -> Array:
+        """For each coordinate, the least `lam·weight` at which a step from zero stays at zero."""
+        return jnp.abs(gradient)
+
+
+class L1(Weighted):
+    """The Lasso penalty `λ·Σ wᵢ|xᵢ|`.
+
+    Args:
+        lam: `λ`: a number, an array shaped like `x`, or a tree that matches `x`.
+        weights: One for each coordinate. Zero leaves a coordinate unpenalised.
+    """
+
+    def _terms(self, v: Array) -> Array:
+        return self._lam * magnitude(v)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return soft_threshold(v, step * self._lam)
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+
+class ElasticNet(Weighted):
+    """`λ·Σ wᵢ(ρ|xᵢ| + ½(1 − ρ)|xᵢ|²)`, with `ρ = l1_ratio` as in scikit-learn.
+
+    `l1_ratio=0` is ridge regression. `lam` and `weights` are as for `L1`.
+    """
+
+    l1_ratio: Parameter = parameter(0.5, per="coordinate", at_least=0, at_most=1)
+
+    def _terms(self, v: Array) -> Array:
+        squares = (v * jnp.conj(v)).real
+        return self._lam * (self.l1_ratio * magnitude(v) + 0.5 * (1 - self.l1_ratio) * squares)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        strength = step * self._lam
+        return soft_threshold(v, strength * self.l1_ratio) / (1 + strength * (1 - self.l1_ratio))
+
+    def _lam_max(self, gradient: Array, step: Array) -> Array:
+        # No finite λ zeroes a ridge solution; the floor gives the one that nearly does.
+        return jnp.abs(gradient) / jnp.where(self.l1_ratio > 0, self.l1_ratio, 1e-3)
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+
+class MCP(Weighted):
+    """The minimax concave penalty: `λ|x| − x²/(2γ)` up to `|x| = γλ`, then `γλ²/2`.
+
+    `lam` and `weights` are as for `L1`; a weight multiplies `λ`. `gamma` is positive.
+    """
+
+    gamma: Parameter = parameter(3.0, per="coordinate", above=0)
+
+    def _terms(self, v: Array) -> Array:
+        size = jnp.minimum(magnitude(v), self.gamma * self._lam)
+        return size * (self._lam - size / (2 * self.gamma))
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        size, lam, gamma = magnitude(v), self._lam, self.gamma
+        is_convex = step < gamma
+        firm = shrink(size, step * lam) / jnp.where(is_convex, 1 - step / gamma, jnp.inf)
+        # With a long step the inner piece is concave, and only its ends compete: a hard threshold.
+        edge = lam * jnp.where(is_convex, gamma, jnp.sqrt(step * gamma))
+        return jnp.where((size <= edge) & (lam > 0), with_magnitude(v, firm), v)
+
+    def _lam_max(self, gradient: Array, step: Array) -> Array:
+        return jnp.abs(gradient) * jnp.sqrt(jnp.maximum(1, step / self.gamma))
+
+
+class SCAD(Weighted):
+    """The smoothly clipped absolute deviation: slope `λ` up to `|x| = λ`, falling to 0 at `γλ`.
+
+    `lam` and `weights` are as for `L1`; a weight multiplies `λ`. `gamma` exceeds 1.
+    """
+
+    gamma: Parameter = parameter(3.7, per="coordinate", above=1)
+
+    def _terms(self, v: Array) -> Array:
+        size = jnp.minimum(magnitude(v), self.gamma * self._lam)
+        return self._lam * size - jnp.maximum(size - self._lam, 0) ** 2 / (2 * (self.gamma - 1))
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        size, lam, gamma = magnitude(v), self._lam, self.gamma
+        is_convex = step < gamma - 1
+        soft = shrink(size, step * lam)
+        middle = ((gamma - 1) * size - step * gamma * lam) / jnp.where(
+            is_convex, gamma - 1 - step, 1
+        )
+        # With a long step the middle piece is concave, so the other two are compared.
+        soft_cost = step * self._terms(soft) + 0.5 * (size - soft) ** 2
+        stays = jnp.where(is_convex, size > gamma * lam, step * self._terms(size) < soft_cost)
+        shrunk = jnp.where(is_convex & (soft > lam), middle, soft)
+        return jnp.where(stays | (lam == 0), v, with_magnitude(v, shrunk))
+
+    def _lam_max(self, gradient: Array, step: Array) -> Array:
+        return jnp.abs(gradient) * jnp.sqrt(jnp.maximum(1, step / (self.gamma + 1)))

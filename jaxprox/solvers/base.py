@@ -1,0 +1,102 @@
+"""What a solver is: `init`, `step`, and the state that passes between them."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxprox._component import Component
+from jaxprox._trees import epsilon, real_dtype, replace, select
+from jaxprox.losses.base import Loss, as_loss
+from jaxprox.penalties.base import Penalty
+
+
+def _as_count(value: ArrayLike) -> Array:
+    return jnp.asarray(value, jnp.int32)
+
+
+def _as_flag(value: ArrayLike) -> Array:
+    return jnp.asarray(value, bool)
+
+
+class Stats(eqx.Module):
+    """How many gradients and values of the loss, and proximal maps, a solver computed."""
+
+    gradients: Array = eqx.field(default=0, converter=_as_count)
+    values: Array = eqx.field(default=0, converter=_as_count)
+    prox_calls: Array = eqx.field(default=0, converter=_as_count)
+
+    def plus(self, gradients: Any = 0, values: Any = 0, prox_calls: Any = 0) -> "Stats":
+        return Stats(self.gradients + gradients, self.values + values, self.prox_calls + prox_calls)
+
+
+class State(eqx.Module):
+    """Where a solver stands after a trial.
+
+    Attributes:
+        x: The current iterate.
+        value: `f(x) + h(x)`.
+        gradient: `∇f(x)`.
+        step_size: The step that led to `x`.
+        stationarity: After an accepted trial, the infinity norm of a subgradient of `f + h` at `x`.
+        accepted: Whether the last trial ended an iteration. If not, `x` is unchanged.
+        stalled: Whether the solver can do no more.
+        stats: The work so far.
+        memory: Whatever else the solver keeps: any pytree of arrays.
+    """
+
+    x: PyTree
+    value: Array
+    gradient: PyTree
+    step_size: Array
+    stationarity: Array
+    accepted: Array = eqx.field(default=True, converter=_as_flag)
+    stalled: Array = eqx.field(default=False, converter=_as_flag)
+    stats: Stats = eqx.field(default_factory=Stats)
+    memory: Any = None
+
+    @classmethod
+    def start(cls, loss: Loss, penalty: Penalty, x0: PyTree) -> "State":
+        """The state at `x0`, which is projected first if the penalty does not allow it."""
+        loss = as_loss(loss)
+        x = loss.as_point(x0, "x0")
+        real = real_dtype(x)
+        outside = ~jnp.isfinite(penalty(x))
+        # A step this short projects, and leaves every finite part of the penalty out of it.
+        x = jax.lax.cond(outside, lambda: penalty.prox(x, real.type(epsilon(x) ** 2)), lambda: x)
+        smooth, gradient = loss.value_and_grad(x)
+        value = (smooth + penalty(x)).astype(real)
+        unknown = jnp.full((), jnp.inf, real)
+        return cls(x, value, gradient, unknown, unknown, stats=Stats().plus(1, 1, outside))
+
+    def replace(self, **fields: Any) -> "State":
+        """A copy with some fields changed. Scalars keep their type, as a loop requires."""
+        for name in fields.keys() & {"value", "step_size", "stationarity", "accepted", "stalled"}:
+            fields[name] = jnp.asarray(fields[name], getattr(self, name).dtype)
+        return replace(self, **fields)
+
+    def move(self, trial: "State", accepted: ArrayLike) -> "State":
+        """`trial` if it is accepted. If not, this state with the trial's work counted."""
+        return select(accepted, trial, self).replace(accepted=accepted, stats=trial.stats)
+
+
+class Solver(Component):
+    """Base class of solvers. A subclass defines `init` and `step`; the engine owns the loop.
+
+    One `step` should be one trial point, accepted or rejected, with the line search kept in the
+    state. Then no lane of a batch waits for another lane's search.
+    """
+
+    @abc.abstractmethod
+    def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
+        """The state before the first trial. Begin with `State.start`."""
+
+    @abc.abstractmethod
+    def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """The state after one more trial."""
+
+    def check(self, loss: Loss, penalty: Penalty) -> None:
+        """Raise, before any solve, if this solver cannot take the loss or the penalty."""
