@@ -89,6 +89,11 @@ def data(rank: Rank) -> Any:
     return eqx.field(metadata={"rank": rank})
 
 
+def static(**default: Any) -> Any:
+    """Declare a field that is compiled in."""
+    return eqx.field(static=True, **default)
+
+
 class Component(eqx.Module):
     """A loss, a penalty, a solver, or a part of one."""
 
@@ -120,7 +125,7 @@ def _components(tree: PyTree) -> Iterator[Component]:
             yield node
 
 
-def _all_conditions(tree: PyTree, x: PyTree | None) -> Iterator[Condition]:
+def all_conditions(tree: PyTree, x: PyTree | None) -> Iterator[Condition]:
     for component in _components(tree):
         owner = type(component).__name__
         for name, spec, value in component._parameters():
@@ -129,7 +134,7 @@ def _all_conditions(tree: PyTree, x: PyTree | None) -> Iterator[Condition]:
         for holds, message in component.conditions(x):
             yield holds, f"{owner}: {message}"
         children = [getattr(component, field.name) for field in dataclasses.fields(component)]
-        yield from _all_conditions(children, None)
+        yield from all_conditions(children, None)
 
 
 def enforce(tree: PyTree, x: PyTree | None = None) -> None:
@@ -141,7 +146,7 @@ def enforce(tree: PyTree, x: PyTree | None = None) -> None:
         return np.asarray(leaf) if small and jnp.issubdtype(leaf.dtype, jnp.number) else leaf
 
     with np.errstate(all="ignore"):
-        for holds, message in _all_conditions(jax.tree.map(to_host, tree), x):
+        for holds, message in all_conditions(jax.tree.map(to_host, tree), x):
             if not is_traced(holds) and not np.all(np.asarray(holds)):
                 raise ValueError(message + ".")
 
@@ -149,6 +154,6 @@ def enforce(tree: PyTree, x: PyTree | None = None) -> None:
 def is_valid(tree: PyTree, x: PyTree | None = None) -> Array:
     """Whether every condition holds, as a value that can be traced."""
     valid = jnp.array(True)
-    for holds, _ in _all_conditions(tree, x):
+    for holds, _ in all_conditions(tree, x):
         valid &= jnp.all(holds)
     return valid

@@ -8,6 +8,8 @@ from jaxtyping import PyTree
 
 from jaxprox._trees import size
 
+BATCH_HINT = " To solve once for each value, use minimize_batch."
+
 
 def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     """Whether `shape` covers `target`: whole, by leading axes (rows), or with axes of length 1."""
@@ -16,7 +18,7 @@ def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return shape == target[: len(shape)]
 
 
-def spread(value: Any, x: PyTree, name: str) -> Any:
+def spread(value: Any, x: PyTree, name: str, hint: str = BATCH_HINT) -> Any:
     """`value` as a scalar, or as a vector with one entry for each coordinate of `x`.
 
     It may be a scalar, a flat vector, an array that `fits` `x`, or a tree of these that matches
@@ -42,7 +44,7 @@ def spread(value: Any, x: PyTree, name: str) -> Any:
         if not fits(part.shape, leaf.shape):
             raise ValueError(
                 f"{name} has shape {part.shape}, but x has shape {leaf.shape}: its length must be "
-                "the number of coordinates. To solve once for each value, use minimize_batch."
+                f"the number of coordinates.{hint}"
             )
         padded = part.reshape(part.shape + (1,) * (leaf.ndim - part.ndim))
         pieces.append(jnp.broadcast_to(padded, leaf.shape).ravel())

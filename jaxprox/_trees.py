@@ -42,6 +42,11 @@ def with_precision(tree: T, real: np.dtype) -> T:
     return jax.tree.map(cast, tree)
 
 
+def matmul(left: Array, right: Array) -> Array:
+    """A product at full precision. GPUs and TPUs otherwise round float32, which stalls searches."""
+    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+
+
 def inner(x: PyTree, y: PyTree) -> Array:
     """The real inner product, under which a complex number is a pair of real ones."""
     parts = jax.tree.map(lambda a, b: jnp.sum((jnp.conj(a) * b).real), x, y)

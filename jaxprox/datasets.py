@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxprox._trees import matmul
 from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.losses.operators import matmul
 
 __all__ = ["Planted", "planted", "random_starts", "recovery"]
 

@@ -43,7 +43,7 @@ def minimize(
 
     Args:
         loss: A `Loss`, or any differentiable function from a pytree to a real scalar.
-        penalty: A `Penalty` or a set. The default is `Zero()`.
+        penalty: A `Penalty`, a set, or a tree of them for the parts of `x`. `None` is `Zero()`.
         x0: The start: any pytree, real or complex. The default is zero, if the loss knows the
             shape. It is cast to the precision of the loss's data.
         solver: The default is `NPG()`.

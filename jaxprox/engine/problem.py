@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxprox._closure import hoist_closures
 from jaxprox._component import Component, Parameter, enforce, parameter
 from jaxprox._trees import is_traced, real_dtype
 from jaxprox.engine.stopping import Test, stopping_test
 from jaxprox.losses.base import Loss, as_loss
-from jaxprox.losses.closure import hoist_closures
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.separable import Zero
+from jaxprox.penalties.per_leaf import as_penalty
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.npg import NPG
 
@@ -49,11 +49,10 @@ def make_problem(
 ) -> Problem:
     """Convert the arguments. Their leaves may still carry batch axes."""
     loss = as_loss(loss)
-    penalty = Zero() if penalty is None else penalty
+    penalty = as_penalty(penalty)
     solver = NPG() if solver is None else solver
-    for name, value, base in (("penalty", penalty, Penalty), ("solver", solver, Solver)):
-        if not isinstance(value, base):
-            raise TypeError(f"{name} must be an instance of {base.__name__}, but is {value!r}.")
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be a Solver such as NPG(), but is {solver!r}.")
     for name, value in (("tol", tol), ("max_steps", max_steps)):
         if jnp.ndim(0 if value is None else value):
             raise ValueError(f"{name} must be one number, but has shape {jnp.shape(value)}.")

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
+from jaxprox._closure import Function
 from jaxprox._component import Component
 from jaxprox._inputs import as_variable
 from jaxprox._trees import is_complex, real_dtype, with_precision
-from jaxprox.losses.closure import Function
 from jaxprox.losses.lanczos import spectral_radius
 
 
@@ -56,6 +56,11 @@ class Loss(Component):
     def _gradient_scale(self, x: PyTree) -> Array | None:
         """A size for gradients that does not depend on the start, if the loss has one."""
         return None
+
+    def _diagonal(self, x: PyTree) -> PyTree:
+        """The curvature along each coordinate at `x`, or a bound on it."""
+        bound = self.lipschitz(x)
+        return jax.tree.map(lambda leaf: jnp.full(leaf.shape, bound), x)
 
     def _unused(self) -> Array | None:
         """Which coordinates the loss ignores, if it can tell."""

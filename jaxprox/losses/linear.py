@@ -130,6 +130,13 @@ class LinearModel(Loss):
         ones = jnp.ones(len(self._target), real_dtype(self._target))
         return ones if self.weights is None else self.weights
 
+    def _diagonal(self, x: PyTree) -> PyTree:
+        A = self._operator
+        if not isinstance(A, Matrix):
+            return super()._diagonal(x)
+        curvature = self._weighted(self._curvature, A(x))
+        return (A.squared_norms if x.ndim == 1 else jax.vmap(A.squared_norms, 1, 1))(curvature)
+
     def _unused(self) -> Array | None:
         A = self._operator
         return A.squared_norms(self._row_weights()) == 0 if isinstance(A, Matrix) else None

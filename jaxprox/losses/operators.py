@@ -12,15 +12,10 @@ import optax.tree_utils as otu
 from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, PyTree
 
+from jaxprox._closure import Function
 from jaxprox._component import Component, data
 from jaxprox._inputs import as_data, require_finite, working_dtype
-from jaxprox._trees import is_complex, is_traced
-from jaxprox.losses.closure import Function
-
-
-def matmul(left: Array, right: Array) -> Array:
-    """A product at full precision. GPUs and TPUs otherwise round float32, which stalls searches."""
-    return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
+from jaxprox._trees import is_complex, is_traced, matmul
 
 
 class Operator(Component):

@@ -6,11 +6,12 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprox._component import Component, Spec, enforce
 from jaxprox._inputs import as_variable
-from jaxprox._spread import spread
+from jaxprox._spread import BATCH_HINT, spread
 from jaxprox._trees import (
     flatten,
     is_complex,
@@ -62,29 +63,35 @@ class FlatPenalty(Penalty):
         x = as_variable(x)
         if not is_traced(x):
             enforce(self, x)
-            if not is_traced(step) and not all(jnp.all(s >= 0) for s in jax.tree.leaves(step)):
+            steps = [] if is_traced(step) else jax.device_get(jax.tree.leaves(step))
+            if not all(np.min(one) >= 0 for one in steps):
                 raise ValueError(f"step must be non-negative, but is {step}.")
         return _prox(self, x, as_variable(step, "step"))
 
-    def _on(self, x: PyTree) -> Self:
-        """A copy whose parameters are scalars or flat vectors, in the precision of `x`."""
+    def _on(self, x: PyTree, groups: int | None = None) -> Self:
+        """A copy whose parameters are scalars or flat vectors, in the precision of `x`.
+
+        `groups` is the number of groups that it applies to, if it is applied group by group.
+        """
         owner = type(self).__name__
         if self._real_only and is_complex(x):
             raise TypeError(f"{owner} orders its coordinates, so x must be real, not complex.")
         fields = {
-            name: self._line_up(value, spec, x, f"{owner}: {name}")
+            name: self._line_up(value, spec, x, groups, f"{owner}: {name}")
             for name, spec, value in self._parameters()
         }
         return replace(self, **fields)
 
-    def _line_up(self, value: Any, spec: Spec, x: PyTree, name: str) -> Any:
+    def _line_up(self, value: Any, spec: Spec, x: PyTree, groups: int | None, name: str) -> Any:
         if spec.per == "coordinate":
             value = spread(value, x, name)
-        elif spec.per == "problem" and jnp.ndim(value) != 0:
-            raise ValueError(
-                f"{name} must be one number, but has shape {jnp.shape(value)}. "
-                "To solve once for each value, use minimize_batch."
-            )
+        elif spec.per is not None:
+            value, by_group = jnp.asarray(value), spec.per == "group" and groups is not None
+            if value.ndim and not (by_group and value.shape == (groups,)):
+                each = f" or one for each of the {groups} groups" if by_group else ""
+                raise ValueError(
+                    f"{name} must be one number{each}, but has shape {value.shape}.{BATCH_HINT}"
+                )
         if is_complex(value) and not is_complex(x):
             raise TypeError(f"{name} is complex, so x must be complex too.")
         return jnp.asarray(value, int) if spec.whole else with_precision(value, real_dtype(x))

@@ -52,40 +52,40 @@ class _Program:
 
 
 class Function(eqx.Module):
-    """A user's function of `x`. If it is a pytree, its arrays are leaves that can be batched."""
+    """A user's function. If it is a pytree, its arrays are leaves that can be batched."""
 
     fn: Any
     constants: list[Any]
     program: _Program | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, fn: Callable[[Any], Any]) -> "Function":
+    def of(cls, fn: Callable[..., Any]) -> "Function":
         return cls(jax.tree.map(lambda a: np.asarray(a) if type(a) is float else a, fn), [], None)
 
-    def __call__(self, x: PyTree) -> Any:
+    def __call__(self, *args: PyTree) -> Any:
         if self.program is None:
-            return self.fn(x)
-        leaves = jax.tree.leaves((self.fn, x))
+            return self.fn(*args)
+        leaves = jax.tree.leaves((self.fn, args))
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *leaves)
         return self.program.output.unflatten(outputs)
 
-    def traced(self, x: PyTree) -> "Function":
-        """The same function, fixed to the shape and type of `x`, with its closure as leaves."""
+    def _hoisted(self, *args: PyTree) -> "Function":
+        """The same function, fixed to the types of `args`, with its closure as leaves."""
         if self.program is not None:
             return self
         arrays, code = eqx.partition(self.fn, eqx.is_array)
         closed, output = jax.make_jaxpr(
-            lambda arrays, x: eqx.combine(arrays, code)(x), return_shape=True
-        )(arrays, x)
+            lambda arrays, args: eqx.combine(arrays, code)(*args), return_shape=True
+        )(arrays, args)
         constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
         program = _Program(closed.jaxpr, jax.tree.structure(output), code)
         return Function(arrays, constants, program)
 
 
 def hoist_closures(tree: PyTree, x: PyTree) -> PyTree:
-    """Trace every `Function` in `tree` at `x`."""
+    """Trace every `Function` in `tree` at `x`. An owner with a `_hoisted` method knows better."""
 
-    def is_function(node: Any) -> bool:
-        return isinstance(node, Function)
+    def can(node: Any) -> bool:
+        return hasattr(node, "_hoisted")
 
-    return jax.tree.map(lambda n: n.traced(x) if is_function(n) else n, tree, is_leaf=is_function)
+    return jax.tree.map(lambda node: node._hoisted(x) if can(node) else node, tree, is_leaf=can)

@@ -1,0 +1,54 @@
+"""A quadratic function."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import data
+from jaxprox._inputs import as_data, as_variable
+from jaxprox._trees import inner, is_complex, max_abs, real_dtype, with_precision
+from jaxprox.losses.base import Loss
+from jaxprox.losses.operators import Operator, as_linear_map, as_operator
+
+
+class Quadratic(Loss):
+    """`½⟨x, Qx⟩ + ⟨c, x⟩`.
+
+    Args:
+        Q: A square array, sparse matrix or linear function. It may be indefinite, and only its
+            symmetric part matters.
+        c: The linear term, shaped like `x`. The default, for a stored `Q`, is zero.
+    """
+
+    Q: Any = data(2)
+    c: Array = data("response")
+
+    def __init__(self, Q: Any, c: Any = None) -> None:
+        self.Q = as_linear_map(Q, "Q")
+        if isinstance(self.Q, Operator):
+            self.c = as_data(c, "c")
+            return
+        rows, width = self.Q.shape[-2:]
+        c = jnp.zeros(width, self.Q.dtype) if c is None else as_data(c, "c")
+        if rows != width:
+            raise ValueError(f"Q must be square, but has shape {self.Q.shape}.")
+        if width not in c.shape[:2]:
+            raise ValueError(f"c has shape {c.shape}, but Q has shape {self.Q.shape}.")
+        c = c[:, 0] if c.shape == (width, 1) else c
+        self.c = with_precision(c.astype(complex) if is_complex(self.Q) else c, real_dtype(self.Q))
+
+    def __call__(self, x: PyTree) -> Array:
+        x = as_variable(x)
+        if jnp.shape(x) != self.c.shape:
+            raise ValueError(f"c has shape {self.c.shape}, but x has shape {jnp.shape(x)}.")
+        return inner(x, 0.5 * as_operator(self.Q)(x) + self.c)
+
+    def zeros(self) -> Array:
+        return jnp.zeros_like(self.c)
+
+    def _cast(self, x: PyTree) -> PyTree:
+        return with_precision(x.astype(complex) if is_complex(self.c) else x, real_dtype(self.c))
+
+    def _gradient_scale(self, x: PyTree) -> Array:
+        return max_abs(self.c)

@@ -1,0 +1,142 @@
+"""Penalties on groups of coordinates."""
+
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import Condition, Parameter, data, parameter
+from jaxprox._trees import replace
+from jaxprox.penalties.base import FlatPenalty, shrink, weighted
+from jaxprox.penalties.counting import Budget, count_conditions, optional_minimum
+from jaxprox.penalties.groups import Groups, root
+from jaxprox.penalties.sets import Groupwise
+from jaxprox.penalties.within import Buckets, as_within
+
+
+class Grouped(FlatPenalty):
+    """A penalty with strength `lam`, times a weight for each group."""
+
+    groups: Groups
+    lam: Parameter = parameter(per="group", at_least=0)
+    weights: Parameter = parameter(per="group", rank=1, at_least=0)
+
+    def _on(self, x: PyTree, groups: int | None = None) -> Self:
+        return replace(super()._on(x, self.groups.count), groups=self.groups.on(x))
+
+    @property
+    def _lam(self) -> Array:
+        return weighted(self.lam, self.weights)
+
+    def _norms(self, v: Array) -> Array:
+        return root(self.groups.sum((v * jnp.conj(v)).real))
+
+
+class GroupL1(Grouped):
+    """The group Lasso penalty `λ·Σ w_g‖x_g‖₂`.
+
+    Args:
+        lam: `λ`: a number, or one for each group.
+        groups: One label for each coordinate, in any order and of any sortable type. For a
+            `p × k` variable, `p` labels group its rows. For a pytree, a matching tree.
+        weights: One for each group, in the sorted order of the labels. Zero leaves a group
+            unpenalised. The default is 1, whatever the group's size.
+    """
+
+    def __init__(self, lam: Any = 1.0, groups: Any = None, *, weights: Any = None) -> None:
+        self.lam, self.groups, self.weights = lam, Groups.of(groups), weights
+
+    def _value(self, v: Array) -> Array:
+        return jnp.sum(self._lam * self._norms(v))
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        norms, threshold = self._norms(v), step * self._lam
+        factor = shrink(norms, threshold) / jnp.where(norms > 0, norms, 1)
+        return v * self.groups.expand(jnp.where((norms == 0) & (threshold == 0), 1, factor))
+
+    def _lam_max(self, gradient: Array, step: Array) -> Array:
+        return self._norms(gradient)
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+
+class GroupL0(Grouped):
+    """`λ` for each active group, with bounds on their number and a set for each.
+
+    Args:
+        lam: `λ`: a number, or one for each group.
+        groups: As for `GroupL1`.
+        min_groups: At least this many groups are kept. A kept group may itself be zero if its set
+            allows that, so the price is `λ·max(active, min_groups)`.
+        max_groups: At most this many are active.
+        within: The closed set that an active group lies in; zero is always allowed too. A `Box`
+            or a `Ball` has its parameters by coordinate of `x` (a radius by group). Any other set,
+            or a function that projects, sees one group's vector at a time. A list holds one set
+            for each group, and compiles each of them.
+        weights: One for each group, in the sorted order of the labels. A group of weight zero is
+            unpenalised and is not counted.
+    """
+
+    within: Groupwise | Buckets | None = data(0)
+    min_groups: Parameter = parameter(at_least=0, whole=True)
+    max_groups: Parameter = parameter(at_least=0, whole=True)
+
+    def __init__(
+        self,
+        lam: Any = 0.0,
+        groups: Any = None,
+        min_groups: Any = 0,
+        max_groups: Any = None,
+        within: Any = None,
+        *,
+        weights: Any = None,
+    ) -> None:
+        self.lam, self.groups, self.weights = lam, Groups.of(groups), weights
+        self.min_groups, self.max_groups = optional_minimum(min_groups), max_groups
+        self.within = as_within(within, self.groups)
+
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
+        available: Any = self.groups.count
+        if x is not None and self.min_groups is not None:
+            available = jnp.sum(self._on(x)._budget.counted(jnp.zeros(available)))
+        yield from count_conditions(self.min_groups, self.max_groups, available, "groups")
+        if isinstance(self.within, Groupwise):
+            yield from self.within.conditions(x)
+
+    def _on(self, x: PyTree, groups: int | None = None) -> Self:
+        flat = super()._on(x)
+        if isinstance(self.within, Groupwise):
+            return replace(flat, within=self.within._on(x, self.groups.count))
+        return flat
+
+    @property
+    def _budget(self) -> Budget:
+        weights = self.weights
+        if self.groups.padded:
+            present = self.groups.any(jnp.ones_like(self.groups.labels, bool))
+            weights = jnp.where(present, 1 if weights is None else weights, 0)
+        return Budget(self._lam, weights, self.min_groups, self.max_groups)
+
+    def _value(self, v: Array) -> Array:
+        active = self.groups.any(v != 0)
+        if self.within is None:
+            return self._budget.value(active, True)
+        may_be_zero = self.within._contains(jnp.zeros_like(v), self.groups)
+        feasible = jnp.all(self.within._contains(v, self.groups) | ~active)
+        return jnp.where(feasible, self._budget.value(active, may_be_zero), jnp.inf)
+
+    def _candidate(self, v: Array) -> tuple[Array, Array]:
+        """Each group projected on its set, and half of `‖v‖² − dist(v, set)²`."""
+        z = v if self.within is None else self.within._project(v, self.groups)
+        return z, self.groups.sum((jnp.conj(z) * (v - 0.5 * z)).real)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        z, benefit = self._candidate(v)
+        return jnp.where(self.groups.expand(self._budget.keep(benefit, step)), z, 0)
+
+    def _lam_max(self, gradient: Array, step: Array) -> Array:
+        step = -self.groups.max(-jnp.broadcast_to(step, gradient.shape))
+        return jnp.maximum(self._candidate(-self.groups.expand(step) * gradient)[1], 0) / step

@@ -1,0 +1,121 @@
+"""Constraint sets: their base class, boxes and balls."""
+
+import abc
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import Condition, Parameter, parameter
+from jaxprox._trees import all_finite, epsilon, stop_gradient
+from jaxprox.penalties.base import FlatPenalty
+from jaxprox.penalties.bounds import bound, box_conditions, clip, is_between
+from jaxprox.penalties.groups import Partition, Whole, norms
+
+WHOLE = Whole()
+
+
+def slack(v: Array, groups: Partition = WHOLE) -> Any:
+    """The relative error that a feasibility test allows a sum over `v`."""
+    return (16 + groups.roundings(v)) * epsilon(v)
+
+
+class Set(FlatPenalty):
+    """The indicator of a closed set: 0 inside, infinity outside. Its prox is the projection."""
+
+    @abc.abstractmethod
+    def _project(self, v: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _contains(self, v: Array) -> Array:
+        """Whether `v` is in the set, up to the rounding error of a projection."""
+
+    def _value(self, v: Array) -> Array:
+        return jnp.where(self._contains(v), 0, jnp.inf).astype(v.real.dtype)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return self._project(v)
+
+    def _settled(self, z: Array) -> Array:
+        """`z`, projected again until it passes the test, and with the derivatives of `z`.
+
+        Projecting a far point leaves an error in proportion to that point. Each pass gains as many
+        digits as the type holds, so the bound covers the whole range of floats.
+        """
+        frozen, start = stop_gradient((self, z))
+        settled, _ = jax.lax.while_loop(
+            lambda c: ~frozen._contains(c[0]) & all_finite(c[0]) & (c[1] < 64),
+            lambda c: (frozen._project(c[0]), c[1] + 1),
+            (start, 0),
+        )
+        return settled + (z - start)
+
+    @property
+    def convex(self) -> bool:
+        return True
+
+
+class Groupwise(Set):
+    """A set that can constrain all groups of a partition at once."""
+
+    @abc.abstractmethod
+    def _project(self, v: Array, groups: Partition = WHOLE) -> Array: ...
+
+    @abc.abstractmethod
+    def _contains(self, v: Array, groups: Partition = WHOLE) -> Array: ...
+
+
+class Box(Groupwise):
+    """`lower ≤ x ≤ upper`.
+
+    Each bound is a number, an array shaped like `x`, a tree that matches `x`, or `None`.
+    """
+
+    lower: Parameter = bound()
+    upper: Parameter = bound()
+
+    _real_only: ClassVar[bool] = True
+
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
+        yield from box_conditions(self.lower, self.upper, x)
+
+    def _project(self, v: Array, groups: Partition = WHOLE) -> Array:
+        return clip(v, self.lower, self.upper)
+
+    def _contains(self, v: Array, groups: Partition = WHOLE) -> Array:
+        return ~groups.any(~is_between(v, self.lower, self.upper))
+
+    def _terms(self, v: Array) -> Array:
+        return jnp.where(is_between(v, self.lower, self.upper), jnp.zeros_like(v), jnp.inf)
+
+    @property
+    def separable(self) -> bool:
+        return True
+
+
+class NonNegative(Box):
+    """`x ≥ 0`."""
+
+    def __init__(self) -> None:
+        self.lower, self.upper = 0.0, None
+
+
+class Ball(Groupwise):
+    """`‖x − center‖₂ ≤ radius`. As `GroupL0`'s `within`, it may have a radius for each group."""
+
+    radius: Parameter = parameter(1.0, per="group", at_least=0)
+    center: Parameter = parameter(0.0, per="coordinate", rank="x or scalar", may_be_complex=True)
+
+    def _project(self, v: Array, groups: Partition = WHOLE) -> Array:
+        offset = v - self.center
+        distance = norms(offset, groups)
+        outside = distance > self.radius
+        direction = offset / groups.expand(jnp.where(outside, distance, 1))
+        on_sphere = self.center + direction * groups.expand(self.radius)
+        return jnp.where(groups.expand(outside), on_sphere, v)
+
+    def _contains(self, v: Array, groups: Partition = WHOLE) -> Array:
+        shift = 2 * epsilon(v) * norms(jnp.broadcast_to(self.center, v.shape), groups)
+        return norms(v - self.center, groups) <= self.radius * (1 + slack(v, groups)) + shift

@@ -1,0 +1,1 @@
+"""Choosing among supports and among values of λ."""
