@@ -23,6 +23,7 @@ jax.config.update("jax_enable_x64", True)
 
 MEMORY, TOL, MAX_STEPS = 15, 1e-7, 5000
 REAL_LAM, REAL_NONZEROS = 3e-3, 10
+JAXOPT_STARTS = 64  # it takes minutes on all of them, as each lane waits for the slowest
 SETTINGS = {
     "solver": jp.NPG(reference=jp.MaxOf(MEMORY)),
     "stop": "objective",
@@ -117,13 +118,16 @@ def compare(name: str, A: Any, b: Any, lam: float, starts: Any, rounds: int) -> 
     results = race(jobs, rounds)
     peers = {"NumPy loop": lambda: [numpy_npg(host[0], host[1], lam, x) for x in host[2]]}
     for label, acceleration in (("jaxopt", True), ("jaxopt, no acceleration", False)):
-        compiled = jaxopt_solver(acceleration).lower(A, b, lam, starts).compile()
-        peers[label] = functools.partial(compiled, A, b, lam, starts)
+        inputs = A, b, lam, starts[:JAXOPT_STARTS]
+        peers[label] = functools.partial(
+            jaxopt_solver(acceleration).lower(*inputs).compile(), *inputs
+        )
     results |= race(peers, rounds=1)
-    ours = results["jaxprox"][0]
+    ours = results["jaxprox"][0] / len(starts)
     for label, (seconds, values) in results.items():
         quality = ("", "") if label == "products alone" else (np.median(values), np.min(values))
-        yield name, label, 1e3 * seconds / len(starts), seconds / ours, *quality
+        each = seconds / len(values if "jaxopt" in label else starts)
+        yield name, label, 1e3 * each, each / ours, *quality
 
 
 def planted(count: int) -> tuple[Any, jax.Array]:
