@@ -17,8 +17,12 @@ from jaxprox.penalties.per_leaf import PerLeaf
 from jaxprox.penalties.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.penalties.sets import Ball, Box, NonNegative
 from jaxprox.penalties.simplex import L1Ball, Simplex, SparseSimplex
+from jaxprox.selection.best_subset import best_subset
+from jaxprox.selection.local_search import local_search
+from jaxprox.selection.optimality import Move, Optimality, optimality
 from jaxprox.selection.scale import lam_max
 from jaxprox.solvers.base import Solver, State, Stats
+from jaxprox.solvers.coordinate_descent import CoordinateDescent
 from jaxprox.solvers.npg import NPG
 from jaxprox.solvers.references import AverageOf, MaxOf
 from jaxprox.solvers.steps import Spectral
@@ -29,6 +33,7 @@ __all__ = [
     "Ball",
     "Box",
     "ConvergenceWarning",
+    "CoordinateDescent",
     "CustomPenalty",
     "CustomSet",
     "ElasticNet",
@@ -45,9 +50,11 @@ __all__ = [
     "Loss",
     "MCP",
     "MaxOf",
+    "Move",
     "NPG",
     "NonNegative",
     "Operator",
+    "Optimality",
     "Penalty",
     "PerLeaf",
     "Poisson",
@@ -64,9 +71,12 @@ __all__ = [
     "SubsampledIRFFT",
     "Trace",
     "Zero",
+    "best_subset",
     "datasets",
     "lam_max",
+    "local_search",
     "minimize",
     "minimize_batch",
     "multistart",
+    "optimality",
 ]

@@ -103,7 +103,8 @@ class Component(eqx.Module):
             for leaf in jax.tree.leaves(value, is_leaf=is_number_list):
                 if is_complex(as_numeric(leaf, label)) and not spec.may_be_complex:
                     raise TypeError(f"{label} must be real.")
-        enforce(self)
+        if any(self._parameters()) or type(self).conditions is not Component.conditions:
+            enforce(self)
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         """Yield `(holds, message)` for each requirement on this object's values.

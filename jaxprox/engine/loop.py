@@ -8,7 +8,15 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import is_valid
 from jaxprox._spread import spread
-from jaxprox._trees import all_finite, flatten, real_dtype, select, unflatten, with_precision
+from jaxprox._trees import (
+    all_finite,
+    flatten,
+    real_dtype,
+    replace,
+    select,
+    unflatten,
+    with_precision,
+)
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status, Trace
 from jaxprox.solvers.base import State
@@ -53,12 +61,12 @@ def _without_unused(problem: Problem, unused: Array | None) -> PyTree:
     return select(penalty(cleared) <= penalty(x0), cleared, x0)
 
 
-def begin(problem: Problem, unused: Array | None) -> Lane:
+def begin(problem: Problem, unused: Array | None, checked: bool = True) -> Lane:
     """The lane at the start. `unused` is the loss's, which lanes that share it compute once."""
     loss, penalty, options = problem.loss, problem.penalty, problem.options
     jax.eval_shape(loss, problem.x0)  # so that a wrong shape is reported by the loss
     state = problem.solver.init(loss, penalty, _without_unused(problem, unused))
-    valid = is_valid((loss, penalty, problem.solver, options), problem.x0)
+    valid = is_valid((loss, penalty, problem.solver, options) if checked else (), problem.x0)
     finite = all_finite((problem.x0, state.value, state.gradient))
     status = _first_status(
         (~valid, Status.invalid_input),
@@ -120,11 +128,12 @@ def in_working_precision(problem: Problem) -> Problem:
     return Problem(problem.loss, *with_precision(rest, real_dtype(problem.x0)))
 
 
-def solve(problem: Problem) -> Solution:
-    problem = in_working_precision(problem)
+def solve(problem: Problem, checked: bool = True) -> Solution:
+    """Solve one problem. A subproblem of one that is checked need not be `checked` again."""
+    problem = in_working_precision(replace(problem, loss=problem.solver._adapted(problem.loss)))
     lane = jax.lax.while_loop(
         lambda lane: lane.status == RUNNING,
         lambda lane: advance(problem, lane),
-        begin(problem, problem.loss._unused()),
+        begin(problem, problem.loss._unused(), checked),
     )
     return finish(lane)

@@ -23,7 +23,7 @@ from jaxprox.solvers.base import Solver
 
 LossLike = Loss | Callable[[Any], Any]
 
-_solve = eqx.filter_jit(solve)
+solve_one = eqx.filter_jit(solve)
 _solve_batch = eqx.filter_jit(solve_batch)
 
 
@@ -60,7 +60,7 @@ def minimize(
     problem = make_problem(loss, penalty, x0, solver, tol, stop, max_steps, trace)
     for leaf in jax.tree.leaves(problem.x0):
         require_finite(leaf, "x0")
-    return reported(_solve(finalise(problem)), warn, stacklevel=3)
+    return reported(solve_one(finalise(problem)), warn, stacklevel=3)
 
 
 def multistart(

@@ -11,7 +11,7 @@ from jaxprox._closure import hoist_closures
 from jaxprox._component import Component, Parameter, enforce, parameter
 from jaxprox._trees import is_traced, real_dtype
 from jaxprox.engine.stopping import Test, stopping_test
-from jaxprox.losses.base import Loss, as_loss
+from jaxprox.losses.base import as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.per_leaf import as_penalty
 from jaxprox.solvers.base import Solver
@@ -28,10 +28,10 @@ class Options(Component):
 
 
 class Problem(eqx.Module):
-    """All that one solve depends on."""
+    """All that one solve depends on. Code that has checked the kinds relies on their fields."""
 
-    loss: Loss
-    penalty: Penalty
+    loss: Any  # a `Loss`
+    penalty: Any  # a `Penalty`
     x0: PyTree
     solver: Solver
     options: Options

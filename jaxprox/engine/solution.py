@@ -19,8 +19,9 @@ class Status(enum.IntEnum):
     converged = 0
     step_limit = 1
     stalled = 2
-    non_finite = 3
-    invalid_input = 4
+    capacity_full = 3
+    non_finite = 4
+    invalid_input = 5
 
     @property
     def message(self) -> str:
@@ -37,6 +38,10 @@ _MESSAGES = {
     Status.stalled: (
         "The line search stalled. Try a looser tol or 64-bit floats, and check that the loss is "
         "smooth and its gradient right."
+    ),
+    Status.capacity_full: (
+        "The support filled the capacity of the search, so a larger one may be better. Try a "
+        "larger capacity."
     ),
     Status.non_finite: (
         "The objective or its gradient is not finite. Check the data for NaN and infinity, and "

@@ -65,6 +65,8 @@ def solve_batch(problem: Problem, varying: Varying, width: int | None = None) ->
     unused = problem.loss._unused()
     if width > 1:
         problem = replace(problem, loss=problem.loss._for_batch(count, fields))
+    if "A" not in fields:
+        problem = replace(problem, loss=problem.solver._adapted(problem.loss))
 
     def lane_problem(leaves: Varying) -> Problem:
         return in_working_precision(with_lane(problem, leaves))

@@ -130,11 +130,16 @@ class LinearModel(Loss):
         ones = jnp.ones(len(self._target), real_dtype(self._target))
         return ones if self.weights is None else self.weights
 
-    def _diagonal(self, x: PyTree) -> PyTree:
+    def _diagonal(self, x: PyTree, peak: bool = False) -> PyTree:
+        """With `peak`, each row has its largest curvature, or 1 if there is no largest."""
         A = self._operator
         if not isinstance(A, Matrix):
             return super()._diagonal(x)
-        curvature = self._weighted(self._curvature, A(x))
+
+        def highest(image: Array, _: Array) -> Array:
+            return jnp.full_like(image.real, self._max_curvature or 1)
+
+        curvature = self._weighted(highest if peak else self._curvature, A(x))
         return (A.squared_norms if x.ndim == 1 else jax.vmap(A.squared_norms, 1, 1))(curvature)
 
     def _unused(self) -> Array | None:
@@ -146,11 +151,22 @@ class LinearModel(Loss):
         if "A" in varying or not isinstance(A, Dense) or jax.default_backend() != "cpu":
             return self
         small = A.matrix.size * np.dtype(A.matrix.dtype).itemsize <= _STORED_ADJOINT_BYTES
-        return replace(self, A=A.with_stored_adjoint()) if small else self
+        return replace(self, A=A.by_columns()) if small else self
 
     def _workspace(self) -> int:
         A = self._operator
         return 2 * self._target.size + (A.matrix.nse if isinstance(A, Sparse) else 0)
+
+
+def has_columns(loss: Loss) -> bool:
+    """Whether the loss is a linear model of one response, with a stored matrix."""
+    stored = isinstance(loss, LinearModel) and isinstance(loss._operator, Matrix)
+    return stored and loss._target.ndim == 1  # type: ignore[attr-defined]
+
+
+def by_columns(loss: Loss) -> Loss:
+    """The same loss, with its matrix stored so that one column is quick to read."""
+    return replace(loss, A=loss._operator.by_columns()) if has_columns(loss) else loss  # type: ignore[attr-defined]
 
 
 def _mismatch(name: str, shape: tuple[int, ...], rows: int | None) -> str:

@@ -2,6 +2,7 @@
 
 import abc
 import sys
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -74,6 +75,22 @@ class Matrix(Operator):
     def columns(self, index: Array) -> Array:
         """The dense matrix `A[:, index]`."""
 
+    @abc.abstractmethod
+    def scaled(self, factors: Array) -> Any:
+        """The stored form of `A·diag(factors)`."""
+
+    @abc.abstractmethod
+    def by_columns(self) -> "Matrix":
+        """The same matrix, ready for `column_product` and `plus_column`."""
+
+    @abc.abstractmethod
+    def column_product(self, j: Array, y: Array) -> Array:
+        """`(Aᴴy)ⱼ`, at the cost of that column alone."""
+
+    @abc.abstractmethod
+    def plus_column(self, y: Array, j: Array, amount: Array) -> Array:
+        """`y + amount·A[:, j]`, at the cost of that column alone."""
+
 
 class Dense(Matrix):
     """A dense matrix, optionally with its adjoint stored row by row as well."""
@@ -88,12 +105,20 @@ class Dense(Matrix):
             return matmul(self.stored_adjoint, y)
         return jnp.conj(matmul(jnp.conj(y).T, self.matrix)).T
 
-    def with_stored_adjoint(self) -> "Dense":
+    def by_columns(self) -> "Dense":
         """On CPU a product with a few dozen vectors is much faster from contiguous rows.
 
         The barrier keeps XLA from folding the transpose back into each product.
         """
+        if self.stored_adjoint is not None:
+            return self
         return Dense(self.matrix, jax.lax.optimization_barrier(jnp.conj(self.matrix).T))
+
+    def column_product(self, j: Array, y: Array) -> Array:
+        return jnp.sum(jnp.conj(self.columns(j)) * y)
+
+    def plus_column(self, y: Array, j: Array, amount: Array) -> Array:
+        return y + amount * self.columns(j)
 
     def squared_norms(self, weights: Array) -> Array:
         return matmul(weights, (self.matrix * jnp.conj(self.matrix)).real)
@@ -103,9 +128,43 @@ class Dense(Matrix):
             return jnp.conj(self.stored_adjoint[index]).T
         return self.matrix[:, index]
 
+    def scaled(self, factors: Array) -> Array:
+        return self.matrix * factors[None]
+
 
 class Sparse(Matrix):
-    """A BCOO matrix with no repeated entries."""
+    """A BCOO matrix with no repeated entries, optionally in compressed columns as well."""
+
+    compressed: tuple[Array, Array, Array] | None = None  # column starts, rows and values
+
+    def by_columns(self) -> "Sparse":
+        if self.compressed is not None:
+            return self
+        row, column = self.matrix.indices.T
+        order = jnp.argsort(column)
+        starts = jnp.searchsorted(column[order], jnp.arange(self.matrix.shape[1] + 1))
+        return Sparse(self.matrix, (starts, row[order], self.matrix.data[order]))
+
+    def _fold_column(self, j: Array, absorb: Callable[[Any, Array, Array], Any], first: Any) -> Any:
+        """Pass the rows and values of column `j` through `absorb`, a fixed number at a time."""
+        assert self.compressed is not None
+        starts, rows, values = self.compressed
+        if not self.matrix.nse:
+            return first
+        width = 2 * self.matrix.nse // self.matrix.shape[1] + 1
+
+        def piece(i: Array, total: Any) -> Any:
+            places = starts[j] + i * width + jnp.arange(width)
+            return absorb(total, rows[places], jnp.where(places < starts[j + 1], values[places], 0))
+
+        return jax.lax.fori_loop(0, -((starts[j] - starts[j + 1]) // width), piece, first)
+
+    def column_product(self, j: Array, y: Array) -> Array:
+        zero = jnp.zeros((), y.dtype)
+        return self._fold_column(j, lambda s, rows, a: s + jnp.sum(jnp.conj(a) * y[rows]), zero)
+
+    def plus_column(self, y: Array, j: Array, amount: Array) -> Array:
+        return self._fold_column(j, lambda y, rows, a: y.at[rows].add(amount * a), y)
 
     def _times(self, x: Array) -> Array:
         return self.matrix @ x
@@ -124,6 +183,11 @@ class Sparse(Matrix):
         block = jnp.zeros((rows, len(index)), self.matrix.dtype)
         block = block.at[row, unique[column]].add(self.matrix.data, mode="drop")
         return block[:, unique[index]]
+
+    def scaled(self, factors: Array) -> BCOO:
+        A = self.matrix
+        entries = A.data * factors.at[A.indices[:, 1]].get(mode="clip"), A.indices
+        return BCOO(entries, shape=A.shape, indices_sorted=A.indices_sorted, unique_indices=True)
 
 
 class SubsampledIRFFT(Operator):

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import Component, data, static
 from jaxprox._spread import spread
-from jaxprox._trees import is_traced, replace, size
+from jaxprox._trees import is_traced, size
 
 
 def _is_label_list(node: Any) -> bool:
@@ -25,7 +25,8 @@ class Groups(Component):
 
     labels: Any = data("never batched")
     count: int = static()
-    padded: bool = static(default=False)
+    largest: int = static()  # a bound on the labels in one group
+    padded: bool = static()
 
     @classmethod
     def of(cls, labels: Any) -> "Groups":
@@ -41,20 +42,31 @@ class Groups(Component):
             raise ValueError("groups must hold one label for each coordinate, as in [0, 0, 1].")
         flat = xp.concatenate([leaf.ravel() for leaf in leaves])
         if xp is jnp:
-            numbers, count = jnp.unique(flat, return_inverse=True, size=flat.size)[1], flat.size
+            numbers = jnp.unique(flat, return_inverse=True, size=flat.size)[1]
+            count = largest = flat.size
         else:
             if np.any(flat != flat) or (flat.dtype.kind == "O" and any(a is None for a in flat)):
                 raise ValueError("groups has a missing label (NaN or None).")
             names, numbers = np.unique(flat, return_inverse=True)
-            count = len(names)
+            count, largest = len(names), int(np.bincount(numbers).max())
         pieces = xp.split(numbers.astype(np.int32), np.cumsum([a.size for a in leaves])[:-1])
         shaped = [piece.reshape(leaf.shape) for piece, leaf in zip(pieces, leaves, strict=True)]
-        return cls(jax.tree.unflatten(structure, shaped), count, xp is jnp)
+        return cls(jax.tree.unflatten(structure, shaped), count, largest, xp is jnp)
 
     def on(self, x: PyTree) -> "Groups":
         """A copy with one flat vector of labels for the coordinates of `x`."""
         labels = spread(self.labels, x, "groups", hint="")
-        return replace(self, labels=jnp.broadcast_to(labels, (size(x),)))
+        p, labelled = size(x), size(self.labels)
+        evenly = p == labelled or jax.tree_util.all_leaves([x, self.labels])
+        largest = self.largest * (p // labelled) if evenly else p
+        return Groups(jnp.broadcast_to(labels, (p,)), self.count, largest, self.padded)
+
+    def members(self) -> Array:
+        """After `on`: a row of coordinates for each group, padded with their total number."""
+        order, sizes = jnp.argsort(self.labels), self.sum(jnp.ones_like(self.labels))
+        places = jnp.arange(self.largest)[None]
+        rows = order.at[(jnp.cumsum(sizes) - sizes)[:, None] + places].get(mode="clip")
+        return jnp.where(places < sizes[:, None], rows, len(order))
 
     def sum(self, v: Array) -> Array:
         return jax.ops.segment_sum(v, self.labels, self.count)

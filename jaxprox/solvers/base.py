@@ -100,3 +100,7 @@ class Solver(Component):
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
         """Raise, before any solve, if this solver cannot take the loss or the penalty."""
+
+    def _adapted(self, loss: Loss) -> Loss:
+        """An equal loss on which this solver is faster. The engine asks once for each solve."""
+        return loss
