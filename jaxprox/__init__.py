@@ -1,9 +1,11 @@
 """Minimise `f(x) + h(x)` in JAX, where `h` may be nonconvex or discontinuous."""
 
-from jaxprox import datasets
+from jaxprox import datasets, nn, optax
 from jaxprox.engine.minimize import minimize, minimize_batch, multistart
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Status, Trace
+from jaxprox.engine.unroll import unroll
 from jaxprox.losses.base import Loss
+from jaxprox.losses.black_box import BlackBox
 from jaxprox.losses.glm import Huber, Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.operators import Operator, SubsampledIRFFT
@@ -21,30 +23,70 @@ from jaxprox.selection.best_subset import best_subset
 from jaxprox.selection.local_search import local_search
 from jaxprox.selection.optimality import Move, Optimality, optimality
 from jaxprox.selection.scale import lam_max
+from jaxprox.solvers.accelerated_quasi_newton import AcceleratedQuasiNewton
+from jaxprox.solvers.anpg import ANPG, NonmonotoneAPG
 from jaxprox.solvers.base import Solver, State, Stats
+from jaxprox.solvers.block_gradient import BlockGradient
 from jaxprox.solvers.coordinate_descent import CoordinateDescent
+from jaxprox.solvers.derivative_free import DerivativeFreeBCD
+from jaxprox.solvers.envelope import PANOC, ZeroFPR
+from jaxprox.solvers.fista import FISTA, ProximalGradient
+from jaxprox.solvers.metrics import BFGS, LBFGS, ExactHessian
 from jaxprox.solvers.npg import NPG
+from jaxprox.solvers.projected_gradient import ProjectedGradient
+from jaxprox.solvers.quasi_newton import ProximalQuasiNewton
 from jaxprox.solvers.references import AverageOf, MaxOf
-from jaxprox.solvers.steps import Spectral
+from jaxprox.solvers.regularized_bcd import RegularizedBCD
+from jaxprox.solvers.steps import (
+    Adaptive,
+    Alternating,
+    Cyclic,
+    Dual,
+    DualOnRejection,
+    Fixed,
+    Hybrid,
+    Interpolated,
+    Spectral,
+)
+from jaxprox.solvers.trdh import TRDH
+from jaxprox.solvers.variable_metric import VariableMetricNPG
+from jaxprox.solvers.variable_step import VariableStepAPG
 
 __all__ = [
+    "ANPG",
+    "AcceleratedQuasiNewton",
+    "Adaptive",
     "Affine",
+    "Alternating",
     "AverageOf",
+    "BFGS",
     "Ball",
+    "BlackBox",
+    "BlockGradient",
     "Box",
     "ConvergenceWarning",
     "CoordinateDescent",
     "CustomPenalty",
     "CustomSet",
+    "Cyclic",
+    "DerivativeFreeBCD",
+    "Dual",
+    "DualOnRejection",
     "ElasticNet",
+    "ExactHessian",
+    "FISTA",
+    "Fixed",
     "GroupL0",
     "GroupL1",
     "HalfSpace",
     "Huber",
+    "Hybrid",
     "Hyperplane",
+    "Interpolated",
     "L0",
     "L1",
     "L1Ball",
+    "LBFGS",
     "LeastSquares",
     "Logistic",
     "Loss",
@@ -53,12 +95,18 @@ __all__ = [
     "Move",
     "NPG",
     "NonNegative",
+    "NonmonotoneAPG",
     "Operator",
     "Optimality",
+    "PANOC",
     "Penalty",
     "PerLeaf",
     "Poisson",
+    "ProjectedGradient",
+    "ProximalGradient",
+    "ProximalQuasiNewton",
     "Quadratic",
+    "RegularizedBCD",
     "SCAD",
     "Simplex",
     "Solution",
@@ -69,8 +117,12 @@ __all__ = [
     "Stats",
     "Status",
     "SubsampledIRFFT",
+    "TRDH",
     "Trace",
+    "VariableMetricNPG",
+    "VariableStepAPG",
     "Zero",
+    "ZeroFPR",
     "best_subset",
     "datasets",
     "lam_max",
@@ -78,5 +130,8 @@ __all__ = [
     "minimize",
     "minimize_batch",
     "multistart",
+    "nn",
+    "optax",
     "optimality",
+    "unroll",
 ]

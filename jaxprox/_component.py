@@ -5,6 +5,7 @@ transformation nothing can raise, so the engine turns it into `Status.invalid_in
 """
 
 import dataclasses
+import numbers
 import operator
 from collections.abc import Iterator
 from typing import Any, Literal
@@ -87,6 +88,13 @@ def parameter(default: Any = dataclasses.MISSING, *, kw_only: bool = False, **sp
 def data(rank: Rank) -> Any:
     """Declare a field that the class converts and checks itself."""
     return eqx.field(metadata={"rank": rank})
+
+
+def require_count(value: Any, name: str) -> int:
+    """A positive integer that sets a shape."""
+    if not isinstance(value, numbers.Integral) or value < 1:
+        raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
+    return int(value)
 
 
 def static(**default: Any) -> Any:

@@ -89,6 +89,15 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def gather(v: Array, index: Array) -> Array:
+    """`v[..., index]`, where an index past the end is an empty place that reads as zero."""
+    return v.at[..., index].get(mode="fill", fill_value=False if v.dtype == bool else 0)
+
+
+def scatter(v: Array, index: Array, values: Any) -> Array:
+    return v.at[index].set(values, mode="drop")
+
+
 def flatten(x: PyTree) -> Array:
     """All coordinates as one vector, in the order of `jax.tree.leaves`."""
     leaves = [jnp.ravel(leaf) for leaf in jax.tree.leaves(x)]
@@ -104,6 +113,19 @@ def unflatten(vector: Array, like: PyTree) -> PyTree:
         pieces.append((piece if is_complex(leaf) else piece.real).astype(leaf.dtype))
         start += size(leaf)
     return jax.tree.unflatten(structure, pieces)
+
+
+def to_reals(x: PyTree) -> Array:
+    """All coordinates as one real vector. A complex leaf gives its real, then imaginary, parts."""
+    return flatten([(a.real, a.imag) if is_complex(a) else a for a in jax.tree.leaves(x)])
+
+
+def from_reals(vector: Array, like: PyTree) -> PyTree:
+    """Undo `to_reals`."""
+    leaves, structure = jax.tree.flatten(like)
+    parts = unflatten(vector, [(a.real, a.imag) if is_complex(a) else a for a in leaves])
+    joined = [jax.lax.complex(*part) if isinstance(part, tuple) else part for part in parts]
+    return jax.tree.unflatten(structure, joined)
 
 
 def replace(module: T, **fields: Any) -> T:

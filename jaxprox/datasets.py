@@ -1,6 +1,5 @@
 """The planted sparse regression: its data, random starts, and a measure of recovery."""
 
-import numbers
 from typing import Any, Literal
 
 import equinox as eqx
@@ -8,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxprox._component import require_count
 from jaxprox._trees import matmul
 from jaxprox.losses.least_squares import LeastSquares
 
@@ -39,8 +39,7 @@ class Planted(eqx.Module):
 
 def _require_sizes(k: int, p: int, **others: int) -> None:
     for name, value in {"p": p, "k": k, **others}.items():
-        if not isinstance(value, numbers.Integral) or value < 1:
-            raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
+        require_count(value, name)
     if k > p:
         raise ValueError(f"k must not exceed p, but k is {k} and p is {p}.")
 

@@ -2,7 +2,10 @@
 
 import itertools
 
+import jax
 import numpy as np
+from scipy.optimize import minimize
+from scipy.special import expit
 from sklearn.linear_model import Lasso
 
 
@@ -38,3 +41,30 @@ def uneven(seed, n=25, p=10):
     """Strongly correlated columns of unequal norm, and a noisy response."""
     A, b = regression(seed, n, p, k=5, noise=1.0, correlation=0.9)
     return A * np.random.default_rng(seed).lognormal(0, 2, p), b
+
+
+def iterates(solver, loss, penalty, x0, count):
+    """The states after the first `count` iterations, from `init` and `step`."""
+    state = jax.jit(lambda: solver.init(loss, penalty, x0))()
+    step, found = jax.jit(lambda state: solver.step(loss, penalty, state)), []
+    for _ in range(50 * count):
+        state = step(state)
+        found += [state] * bool(state.accepted)
+        if len(found) == count:
+            return found
+    raise AssertionError("The solver made too few iterations.")
+
+
+def l1_logistic(A, b, lam):
+    """By L-BFGS-B on the positive and negative parts. The labels are the signs of `b`."""
+    X = np.hstack([A, -A]) * np.sign(b)[:, None]
+
+    def objective(z):
+        return np.logaddexp(0, -X @ z).sum() + lam * z.sum(), lam - expit(-X @ z) @ X
+
+    limits = {"bounds": [(0, None)] * X.shape[1], "options": {"ftol": 0, "gtol": 1e-12}}
+    return np.subtract(*np.split(minimize(objective, 0 * X[0], jac=True, **limits).x, 2))
+
+
+def rosenbrock(x):
+    return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()

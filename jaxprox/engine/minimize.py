@@ -1,6 +1,5 @@
 """The three ways to call a solver."""
 
-import numbers
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,9 +9,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxprox._component import require_count
 from jaxprox._inputs import require_finite
-from jaxprox._trees import is_traced
-from jaxprox.engine.axes import split
+from jaxprox._trees import is_traced, stop_gradient
+from jaxprox.engine.axes import Varying, split
+from jaxprox.engine.implicit import differentiable, differentiable_batch
 from jaxprox.engine.loop import solve
 from jaxprox.engine.problem import Problem, finalise, make_problem
 from jaxprox.engine.solution import ConvergenceWarning, Solution
@@ -23,8 +24,16 @@ from jaxprox.solvers.base import Solver
 
 LossLike = Loss | Callable[[Any], Any]
 
-solve_one = eqx.filter_jit(solve)
-_solve_batch = eqx.filter_jit(solve_batch)
+
+@eqx.filter_jit
+def solve_one(problem: Problem) -> Solution:
+    return differentiable(problem, solve(stop_gradient(problem)))
+
+
+@eqx.filter_jit
+def _solve_batch(problem: Problem, varying: Varying, tile: int | None) -> Solution:
+    solutions = solve_batch(*stop_gradient((problem, varying)), tile)
+    return differentiable_batch(problem, varying, solutions)
 
 
 def minimize(
@@ -121,10 +130,9 @@ def minimize_batch(
 
 
 def _batch(problem: Problem, in_axes: Sequence[Any], tile: int | None, warn: bool) -> Solution:
-    if tile is not None and (not isinstance(tile, numbers.Integral) or tile < 1):
-        raise ValueError(f"tile must be a positive integer, but is {tile!r}.")
+    tile = None if tile is None else require_count(tile, "tile")
     first, varying = split(problem, in_axes)
-    solutions = _solve_batch(finalise(first), varying, tile and int(tile))
+    solutions = _solve_batch(finalise(first), varying, tile)
     return reported(solutions, warn, stacklevel=4)
 
 

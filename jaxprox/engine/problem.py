@@ -10,7 +10,7 @@ from jaxtyping import PyTree
 from jaxprox._closure import hoist_closures
 from jaxprox._component import Component, Parameter, enforce, parameter
 from jaxprox._trees import is_traced, real_dtype
-from jaxprox.engine.stopping import Test, stopping_test
+from jaxprox.engine.stopping import AsReported, Test, stopping_test
 from jaxprox.losses.base import as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.per_leaf import as_penalty
@@ -61,6 +61,8 @@ def make_problem(
     if trace and is_traced(max_steps):
         raise ValueError("trace=True needs a concrete max_steps, which sets the trace's length.")
     x0, test = loss.as_point(x0, "x0"), stopping_test(stop)
+    if stop == "stationarity" and solver._scales_stationarity:
+        test = AsReported()
     if tol is None:
         tol = test.tolerances[jnp.finfo(real_dtype(x0)).bits]
     options = Options(test, int(max_steps) + 1 if trace else 0, tol, max_steps)

@@ -67,6 +67,15 @@ class Stationarity(Test):
         return ratio(new.stationarity, size)
 
 
+class AsReported(Test):
+    """The measure of a solver that has a stationarity test of its own."""
+
+    tolerances: ClassVar[dict[int, float]] = {32: 1.0, 64: 1.0}
+
+    def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
+        return new.stationarity
+
+
 class ObjectiveChange(Test):
     """The change of the objective in one iteration, over its size."""
 

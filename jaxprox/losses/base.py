@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jaxprox.losses.lanczos import spectral_radius
 
 class Loss(Component):
     """Base class of losses. A subclass defines `__call__`; everything else has a default."""
+
+    _is_quadratic: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:

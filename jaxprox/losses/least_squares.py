@@ -25,6 +25,7 @@ class LeastSquares(LinearModel):
     b: Array = data("response")
 
     _takes_complex: ClassVar[bool] = True
+    _is_quadratic: ClassVar[bool] = True
 
     def __init__(self, A: Any, b: Any, weights: Any = None) -> None:
         self.A, self.b, self.weights = self._read(A, b, weights)

@@ -1,6 +1,6 @@
 """A quadratic function."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -23,6 +23,8 @@ class Quadratic(Loss):
 
     Q: Any = data(2)
     c: Array = data("response")
+
+    _is_quadratic: ClassVar[bool] = True
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = as_linear_map(Q, "Q")

@@ -14,12 +14,15 @@ from jaxprox._component import Component, Condition, Parameter, data, parameter,
 from jaxprox._inputs import as_numeric, require_finite, working_dtype
 from jaxprox._trees import (
     epsilon,
+    gather,
     inner,
     is_complex,
     is_traced,
     matmul,
     max_abs,
     real_dtype,
+    replace,
+    scatter,
     with_precision,
 )
 from jaxprox.penalties.sets import Set, slack
@@ -65,6 +68,14 @@ class HalfSpace(_OneEquation):
     def _contains(self, v: Array) -> Array:
         _, excess, error = self._measure(v)
         return excess <= error
+
+    def _section(self, v: Array, index: Array) -> "HalfSpace":
+        """The half-space that is left to the coordinates `index` when the others stay at `v`."""
+        a = jnp.broadcast_to(self.a, v.shape)
+        own, room = gather(a, index), self.b - inner(a, scatter(v, index, 0))
+        bites = jnp.any(own != 0)
+        room = jnp.where(bites, jnp.maximum(room, inner(own, gather(v, index))), jnp.inf)
+        return replace(self, a=jnp.where(bites, own, 1), b=room)
 
 
 class _Factored(Component):

@@ -22,6 +22,9 @@ from jaxprox._trees import (
     with_precision,
 )
 
+Pieces = list[tuple[Any, Any]]
+"""For each quadratic piece of a separable term, its `(a, b)` in `a|x| + ½bx² + constant`."""
+
 
 class Penalty(Component):
     """Base class of penalties and sets. A subclass defines `__call__` and `prox`."""
@@ -43,6 +46,14 @@ class Penalty(Component):
     def separable(self) -> bool:
         """Whether `h` is a sum over coordinates. Then `step` may differ by coordinate."""
         return False
+
+    @property
+    def _is_set(self) -> bool:
+        return False
+
+    def _local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+        """The branch of the prox that `solution` lies on, for derivatives."""
+        return self.prox(x, step)
 
 
 class FlatPenalty(Penalty):

@@ -69,6 +69,10 @@ class Budget(eqx.Module):
         scores = benefit - step * self.price if self.price.ndim else benefit
         return jnp.where(counted, largest(jnp.where(counted, scores, -jnp.inf), count), pays)
 
+    def stays(self, active: Array) -> Array:
+        """Which units a small change of the problem leaves free to move."""
+        return active | ~self.counted(active) | ((self.price == 0) & (self.most is None))
+
     def value(self, active: Array, may_be_zero: Array | bool) -> Array:
         """What the active units cost, or infinity if their number is out of bounds.
 

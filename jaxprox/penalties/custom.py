@@ -91,3 +91,7 @@ class CustomSet(Penalty):
     @property
     def convex(self) -> bool:
         return self.is_convex
+
+    @property
+    def _is_set(self) -> bool:
+        return True

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import Condition, Parameter, data, parameter
-from jaxprox._trees import replace
+from jaxprox._trees import flatten, replace, unflatten
 from jaxprox.penalties.base import FlatPenalty, shrink, weighted
 from jaxprox.penalties.counting import Budget, count_conditions, optional_minimum
 from jaxprox.penalties.groups import Groups, root
@@ -113,6 +113,10 @@ class GroupL0(Grouped):
         return flat
 
     @property
+    def _is_bounded(self) -> bool:
+        return self.min_groups is not None or self.max_groups is not None
+
+    @property
     def _budget(self) -> Budget:
         weights = self.weights
         if self.groups.padded:
@@ -136,6 +140,11 @@ class GroupL0(Grouped):
     def _prox(self, v: Array, step: Array) -> Array:
         z, benefit = self._candidate(v)
         return jnp.where(self.groups.expand(self._budget.keep(benefit, step)), z, 0)
+
+    def _local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+        flat = self._on(x)
+        kept = flat.groups.expand(flat._budget.stays(flat.groups.any(flatten(solution) != 0)))
+        return unflatten(jnp.where(kept, flat._candidate(flatten(x))[0], 0), x)
 
     def _lam_max(self, gradient: Array, step: Array) -> Array:
         step = -self.groups.max(-jnp.broadcast_to(step, gradient.shape))

@@ -9,8 +9,8 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import Condition, Parameter, parameter
 from jaxprox._spread import spread
-from jaxprox._trees import is_complex, size, sums
-from jaxprox.penalties.base import FlatPenalty, magnitude, soft_threshold, weighted
+from jaxprox._trees import flatten, is_complex, size, sums, unflatten
+from jaxprox.penalties.base import FlatPenalty, Pieces, magnitude, soft_threshold, weighted
 from jaxprox.penalties.bounds import bound, box_conditions, clip, is_between
 from jaxprox.penalties.counting import Budget, count_conditions, optional_minimum
 
@@ -83,6 +83,9 @@ class L0(FlatPenalty):
     def _terms(self, v: Array) -> Array:
         return self._shrinkage(v) + jnp.where(v != 0, self._budget.price, 0)
 
+    def _pieces(self) -> Pieces:
+        return [(weighted(self.l1, self.weights), 2 * weighted(self.l2, self.weights))]
+
     def _value(self, v: Array) -> Array:
         if self.separable and self._budget.price.ndim == 0:  # a count is exact in any order
             shrinkage = self._shrinkage(v)
@@ -103,6 +106,11 @@ class L0(FlatPenalty):
     def _prox(self, v: Array, step: Array) -> Array:
         z, benefit = self._candidate(v, step)
         return jnp.where(self._budget.keep(benefit, step), z, 0)
+
+    def _local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+        flat = self._on(x)
+        kept = flat._budget.stays(flatten(solution) != 0)
+        return unflatten(jnp.where(kept, flat._candidate(flatten(x), step)[0], 0), x)
 
     def _lam_max(self, gradient: Array, step: Array) -> Array:
         return jnp.maximum(self._candidate(-step * gradient, step)[1], 0) / step

@@ -69,6 +69,13 @@ class PerLeaf(Penalty):
     def _hoisted(self, x: PyTree) -> "PerLeaf":
         return replace(self, penalties=self._map(hoist_closures, x))
 
+    def _local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+        return self._map(lambda penalty, v, z: penalty._local_prox(v, step, z), x, solution)
+
+    @property
+    def _is_set(self) -> bool:
+        return all(part._is_set for part in self._parts())
+
     def _parts(self) -> list[Penalty]:
         return [part for part in jax.tree.leaves(self.penalties, is_leaf=_is_part) if part]
 

@@ -8,6 +8,7 @@ from jaxtyping import Array
 from jaxprox._component import Parameter, parameter
 from jaxprox.penalties.base import (
     FlatPenalty,
+    Pieces,
     magnitude,
     shrink,
     soft_threshold,
@@ -21,6 +22,9 @@ class Separable(FlatPenalty):
 
     @abc.abstractmethod
     def _terms(self, v: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _pieces(self) -> Pieces: ...
 
     def _value(self, v: Array) -> Array:
         return jnp.sum(self._terms(v))
@@ -36,8 +40,15 @@ class Zero(Separable):
     def _terms(self, v: Array) -> Array:
         return jnp.zeros_like(v.real)
 
+    def _pieces(self) -> Pieces:
+        return [(0, 0)]
+
     def _prox(self, v: Array, step: Array) -> Array:
         return v
+
+    @property
+    def _is_set(self) -> bool:
+        return True
 
     @property
     def convex(self) -> bool:
@@ -70,6 +81,9 @@ class L1(Weighted):
     def _terms(self, v: Array) -> Array:
         return self._lam * magnitude(v)
 
+    def _pieces(self) -> Pieces:
+        return [(self._lam, 0)]
+
     def _prox(self, v: Array, step: Array) -> Array:
         return soft_threshold(v, step * self._lam)
 
@@ -89,6 +103,9 @@ class ElasticNet(Weighted):
     def _terms(self, v: Array) -> Array:
         squares = (v * jnp.conj(v)).real
         return self._lam * (self.l1_ratio * magnitude(v) + 0.5 * (1 - self.l1_ratio) * squares)
+
+    def _pieces(self) -> Pieces:
+        return [(self._lam * self.l1_ratio, self._lam * (1 - self.l1_ratio))]
 
     def _prox(self, v: Array, step: Array) -> Array:
         strength = step * self._lam
@@ -115,6 +132,9 @@ class MCP(Weighted):
         size = jnp.minimum(magnitude(v), self.gamma * self._lam)
         return size * (self._lam - size / (2 * self.gamma))
 
+    def _pieces(self) -> Pieces:
+        return [(self._lam, -1 / self.gamma), (0, 0)]
+
     def _prox(self, v: Array, step: Array) -> Array:
         size, lam, gamma = magnitude(v), self._lam, self.gamma
         is_convex = step < gamma
@@ -138,6 +158,13 @@ class SCAD(Weighted):
     def _terms(self, v: Array) -> Array:
         size = jnp.minimum(magnitude(v), self.gamma * self._lam)
         return self._lam * size - jnp.maximum(size - self._lam, 0) ** 2 / (2 * (self.gamma - 1))
+
+    def _pieces(self) -> Pieces:
+        return [
+            (self._lam, 0),
+            (self.gamma * self._lam / (self.gamma - 1), 1 / (1 - self.gamma)),
+            (0, 0),
+        ]
 
     def _prox(self, v: Array, step: Array) -> Array:
         size, lam, gamma = magnitude(v), self._lam, self.gamma

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import Condition, Parameter, parameter
-from jaxprox._trees import all_finite, epsilon, stop_gradient
-from jaxprox.penalties.base import FlatPenalty
+from jaxprox._trees import all_finite, epsilon, gather, replace, scatter, stop_gradient
+from jaxprox.penalties.base import FlatPenalty, Pieces
 from jaxprox.penalties.bounds import bound, box_conditions, clip, is_between
 from jaxprox.penalties.groups import Partition, Whole, norms
 
@@ -53,6 +53,10 @@ class Set(FlatPenalty):
         return settled + (z - start)
 
     @property
+    def _is_set(self) -> bool:
+        return True
+
+    @property
     def convex(self) -> bool:
         return True
 
@@ -87,6 +91,9 @@ class Box(Groupwise):
     def _contains(self, v: Array, groups: Partition = WHOLE) -> Array:
         return ~groups.any(~is_between(v, self.lower, self.upper))
 
+    def _pieces(self) -> Pieces:
+        return [(0, 0)]
+
     def _terms(self, v: Array) -> Array:
         return jnp.where(is_between(v, self.lower, self.upper), jnp.zeros_like(v), jnp.inf)
 
@@ -119,3 +126,13 @@ class Ball(Groupwise):
     def _contains(self, v: Array, groups: Partition = WHOLE) -> Array:
         shift = 2 * epsilon(v) * norms(jnp.broadcast_to(self.center, v.shape), groups)
         return norms(v - self.center, groups) <= self.radius * (1 + slack(v, groups)) + shift
+
+    def _section(self, v: Array, index: Array) -> "Ball":
+        """The ball that is left to the coordinates `index` when the others stay at `v`."""
+        center = jnp.broadcast_to(self.center, v.shape)
+        room = self.radius**2 - jnp.sum(scatter(v - center, index, 0) ** 2)
+        # Rounding in `room` must not force a point that is on the sphere to move.
+        room = jnp.maximum(
+            room, jnp.minimum(jnp.sum(gather(v - center, index) ** 2), self.radius**2)
+        )
+        return replace(self, radius=jnp.sqrt(room), center=gather(center, index))

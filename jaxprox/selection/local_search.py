@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox._trees import is_traced, replace, stop_gradient
+from jaxprox.engine.implicit import differentiable
 from jaxprox.engine.minimize import LossLike, reported, solve_one
 from jaxprox.engine.problem import finalise, make_problem
 from jaxprox.engine.solution import Solution, Status
@@ -20,6 +21,7 @@ from jaxprox.selection.standard import conclude, require_counting, standardise
 from jaxprox.solvers.base import Solver, Stats
 
 _move = eqx.filter_jit(improving_move)
+_differentiable = eqx.filter_jit(differentiable)
 
 
 class _Progress(NamedTuple):
@@ -83,8 +85,8 @@ def local_search(
     start = _Progress(blank, frozen.x0, jnp.int32(0), jnp.array(True))
     last = repeat(lambda p: p.improved & (p.moves <= max_moves), one_round, start, traced)
     status = jnp.where(last.improved, Status.step_limit.value, last.solution.status)
-    solution = replace(last.solution, status=status)
-    full = room.is_full(held_units(frozen, solution.x))
+    solution = _differentiable(standard.problem, replace(last.solution, status=status))
+    full = room.is_full(held_units(frozen, last.solution.x))
     return reported(conclude(solution, standard.unit, given.x0, Stats(), full), warn, stacklevel=3)
 
 

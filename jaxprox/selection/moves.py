@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, select
+from jaxprox._trees import epsilon, scatter, select
 from jaxprox.engine.problem import Problem
 from jaxprox.selection.refit import objective, refit
 from jaxprox.selection.scores import score_moves
-from jaxprox.selection.units import Units, scatter
+from jaxprox.selection.units import Units
 
 AT_ONCE = 8  # moves that are checked as one batch
 _REFIT_STEPS = 100

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox._component import require_count
 from jaxprox._trees import epsilon, flatten, is_traced, max_abs, unflatten
 from jaxprox.engine.minimize import LossLike
 from jaxprox.engine.problem import Problem, finalise, make_problem
@@ -141,8 +142,7 @@ def optimality(
     """
     given = finalise(make_problem(loss, penalty, x, None, tol, "stationarity", 0, False))
     require_counting(given, "optimality")
-    if not isinstance(order, int) or order < 1:
-        raise ValueError(f"order must be a positive integer, but is {order!r}.")
+    order = require_count(order, "order")
     problem, unit = standardise(given)
     if is_traced(problem):
         raise TypeError("optimality needs concrete values. Call it outside jit, grad and vmap.")

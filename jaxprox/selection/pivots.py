@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jaxprox._trees import matmul
+from jaxprox._trees import gather, matmul, scatter
 from jaxprox.losses.operators import Matrix
-from jaxprox.selection.units import gather, negligible, ridge, scatter
+from jaxprox.selection.units import negligible, ridge
 
 
 class Design(NamedTuple):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxprox._component import require_count
 from jaxprox._trees import is_traced, replace, select, size
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
@@ -43,8 +44,7 @@ class Capacity(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, given: int | None, traced: bool) -> "Capacity":
-        if given is not None and (not isinstance(given, int | np.integer) or given < 1):
-            raise ValueError(f"capacity must be a positive integer, but is {given!r}.")
+        given = None if given is None else require_count(given, "capacity")
         penalty: Any = problem.penalty
         limit = unit_count(penalty, size(problem.x0))
         most = penalty.max_nonzero if isinstance(penalty, L0) else penalty.max_groups

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import matmul, replace, select
+from jaxprox._trees import gather, matmul, replace, scatter, select
 from jaxprox.engine.loop import solve
 from jaxprox.engine.problem import Options, Problem
 from jaxprox.engine.stopping import Stationarity
@@ -14,9 +14,9 @@ from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l0 import L0
-from jaxprox.selection.units import gather, negligible, ridge, scatter, shrinkage_slope
+from jaxprox.selection.units import negligible, ridge, shrinkage_slope
 from jaxprox.solvers.npg import NPG
-from jaxprox.solvers.search import rounding
+from jaxprox.solvers.points import rounding
 
 _NEWTON_STEPS = 12
 

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import matmul
+from jaxprox._trees import gather, matmul, scatter
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.l0 import L0
 from jaxprox.selection.refit import Subspace, regularised
-from jaxprox.selection.units import Units, gather, negligible, ridge, scatter, shrinkage_slope
+from jaxprox.selection.units import Units, negligible, ridge, shrinkage_slope
 
 _EXACT = jax.lax.Precision.HIGHEST
 

@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxprox._trees import epsilon, select
+from jaxprox._trees import epsilon, gather, scatter, select
 from jaxprox.engine.problem import Problem
 from jaxprox.selection.pivots import Design, Fit, Tables, fit
-from jaxprox.selection.units import Units, gather, scatter
+from jaxprox.selection.units import Units
 
 _REFRESH = 64  # moves between factorisations, which clear the updates' rounding errors
 _STAY_OUT, _STAY_IN = 40, 6  # the longest bans, in moves; each is drawn uniformly

@@ -6,19 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon
+from jaxprox._trees import epsilon, gather
 from jaxprox.penalties.base import weighted
 from jaxprox.penalties.l0 import L0
 from jaxprox.selection.standard import Counting
-
-
-def gather(v: Array, index: Array) -> Array:
-    """`v[..., index]`, where an index past the end is an empty place that reads as zero."""
-    return v.at[..., index].get(mode="fill", fill_value=False if v.dtype == bool else 0)
-
-
-def scatter(v: Array, index: Array, values: Any) -> Array:
-    return v.at[index].set(values, mode="drop")
 
 
 def negligible(v: Array) -> float:

@@ -1,7 +1,7 @@
 """What a solver is: `init`, `step`, and the state that passes between them."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -12,6 +12,7 @@ from jaxprox._component import Component
 from jaxprox._trees import epsilon, real_dtype, replace, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.points import Point
 
 
 def _as_count(value: ArrayLike) -> Array:
@@ -33,6 +34,15 @@ class Stats(eqx.Module):
         return Stats(self.gradients + gradients, self.values + values, self.prox_calls + prox_calls)
 
 
+def feasible_start(loss: Loss, penalty: Penalty, x0: PyTree) -> tuple[PyTree, Array]:
+    """`x0`, projected if the penalty does not allow it, and whether it was."""
+    x = loss.as_point(x0, "x0")
+    outside = ~jnp.isfinite(penalty(x))
+    # A step this short projects, and leaves every finite part of the penalty out of it.
+    step = real_dtype(x).type(epsilon(x) ** 2)
+    return jax.lax.cond(outside, lambda: penalty.prox(x, step), lambda: x), outside
+
+
 class State(eqx.Module):
     """Where a solver stands after a trial.
 
@@ -45,6 +55,7 @@ class State(eqx.Module):
         accepted: Whether the last trial ended an iteration. If not, `x` is unchanged.
         stalled: Whether the solver can do no more.
         stats: The work so far.
+        smooth: `f(x)`, if the solver keeps it up to date.
         memory: Whatever else the solver keeps: any pytree of arrays.
     """
 
@@ -56,21 +67,24 @@ class State(eqx.Module):
     accepted: Array = eqx.field(default=True, converter=_as_flag)
     stalled: Array = eqx.field(default=False, converter=_as_flag)
     stats: Stats = eqx.field(default_factory=Stats)
+    smooth: Any = None
     memory: Any = None
 
     @classmethod
     def start(cls, loss: Loss, penalty: Penalty, x0: PyTree) -> "State":
         """The state at `x0`, which is projected first if the penalty does not allow it."""
         loss = as_loss(loss)
-        x = loss.as_point(x0, "x0")
+        x, outside = feasible_start(loss, penalty, x0)
         real = real_dtype(x)
-        outside = ~jnp.isfinite(penalty(x))
-        # A step this short projects, and leaves every finite part of the penalty out of it.
-        x = jax.lax.cond(outside, lambda: penalty.prox(x, real.type(epsilon(x) ** 2)), lambda: x)
         smooth, gradient = loss.value_and_grad(x)
         value = (smooth + penalty(x)).astype(real)
         unknown = jnp.full((), jnp.inf, real)
-        return cls(x, value, gradient, unknown, unknown, stats=Stats().plus(1, 1, outside))
+        stats = Stats().plus(1, 1, outside)
+        return cls(x, value, gradient, unknown, unknown, stats=stats, smooth=smooth)
+
+    @property
+    def point(self) -> Point:
+        return Point(*(getattr(self, name) for name in Point._fields))
 
     def replace(self, **fields: Any) -> "State":
         """A copy with some fields changed. Scalars keep their type, as a loop requires."""
@@ -78,9 +92,14 @@ class State(eqx.Module):
             fields[name] = jnp.asarray(fields[name], getattr(self, name).dtype)
         return replace(self, **fields)
 
-    def move(self, trial: "State", accepted: ArrayLike) -> "State":
-        """`trial` if it is accepted. If not, this state with the trial's work counted."""
-        return select(accepted, trial, self).replace(accepted=accepted, stats=trial.stats)
+    def after(self, trial: Point, accepted: ArrayLike, extra: Any = 0) -> "State":
+        """The state at `trial` if it is accepted, and here if not.
+
+        It counts one gradient, value and prox call, and `extra` more gradients and values.
+        """
+        stats = self.stats.plus(1 + extra, 1 + extra, 1)
+        point = select(accepted, trial, self.point)
+        return self.replace(**point._asdict(), accepted=accepted, stats=stats)
 
 
 class Solver(Component):
@@ -89,6 +108,8 @@ class Solver(Component):
     One `step` should be one trial point, accepted or rejected, with the line search kept in the
     state. Then no lane of a batch waits for another lane's search.
     """
+
+    _scales_stationarity: ClassVar[bool] = False  # whether 1 means converged
 
     @abc.abstractmethod
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
@@ -104,3 +125,12 @@ class Solver(Component):
     def _adapted(self, loss: Loss) -> Loss:
         """An equal loss on which this solver is faster. The engine asks once for each solve."""
         return loss
+
+
+def require(solver: Solver, penalty: Penalty, holds: bool, needs: str) -> None:
+    """Refuse a penalty that the solver cannot take."""
+    if not holds:
+        raise TypeError(
+            f"{type(solver).__name__} needs {needs}, and this {type(penalty).__name__} is not one. "
+            "NPG takes any penalty."
+        )

@@ -10,7 +10,7 @@ from jaxprox._trees import epsilon, max_abs
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import by_columns, has_columns
 from jaxprox.penalties.base import FlatPenalty, Penalty
-from jaxprox.solvers.base import Solver, State
+from jaxprox.solvers.base import Solver, State, require
 
 _SETTLED = 10  # sweeps with one support, after which the others are left out
 
@@ -40,11 +40,8 @@ class CoordinateDescent(Solver):
                 "CoordinateDescent needs LeastSquares, Logistic or Huber, with a stored matrix and "
                 "one response. Try NPG or BlockGradient."
             )
-        if not (isinstance(penalty, FlatPenalty) and penalty.separable):
-            raise TypeError(
-                "CoordinateDescent needs a built-in separable penalty: no groups, and no bound on "
-                f"the count. {type(penalty).__name__} is not one here. Try NPG."
-            )
+        flat = isinstance(penalty, FlatPenalty)
+        require(self, penalty, flat and penalty.separable, "a built-in separable penalty")
 
     def _adapted(self, loss: Loss) -> Loss:
         return by_columns(loss)

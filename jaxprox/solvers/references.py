@@ -1,14 +1,13 @@
 """The value `R` that a nonmonotone line search must get below."""
 
 import abc
-import numbers
 from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._component import Component, Parameter, parameter
+from jaxprox._component import Component, Parameter, parameter, require_count
 
 
 class Reference(Component):
@@ -36,8 +35,7 @@ class MaxOf(Reference):
     memory: int = eqx.field(default=5, static=True)
 
     def __check_init__(self) -> None:
-        if not isinstance(self.memory, numbers.Integral) or self.memory < 1:
-            raise ValueError(f"MaxOf: memory must be a positive integer, but is {self.memory}.")
+        require_count(self.memory, "MaxOf: memory")
 
     def init(self, value: Array) -> Array:
         return jnp.full(self.memory, value)

@@ -1,0 +1,60 @@
+"""A fixed number of steps, differentiated through."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxprox._component import require_count
+from jaxprox._trees import replace, stop_gradient
+from jaxprox.engine.loop import RUNNING, Lane, advance, begin, finish, in_working_precision
+from jaxprox.engine.minimize import LossLike
+from jaxprox.engine.problem import Problem, finalise, make_problem
+from jaxprox.engine.solution import Solution, Status
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.base import Solver
+from jaxprox.solvers.fista import ProximalGradient
+
+
+@eqx.filter_jit
+def _unrolled(problem: Problem, trials: int) -> Solution:
+    problem = in_working_precision(problem)
+
+    def trial(carry: tuple[Lane, jax.Array], _: None) -> tuple[tuple[Lane, jax.Array], None]:
+        lane, residual = carry
+        blank = lane.answer._replace(value=jnp.full_like(residual, jnp.finfo(residual.dtype).max))
+        lane = advance(problem, lane._replace(answer=blank))  # so the answer is the newest iterate
+        return (lane, jnp.where(lane.state.accepted, lane.answer.residual, residual)), None
+
+    first = begin(problem, None)
+    (lane, residual), _ = jax.lax.scan(trial, (first, first.answer.residual), length=trials)
+    status = jnp.where(
+        residual <= problem.options.tol, Status.converged.value, Status.step_limit.value
+    )
+    status = jnp.where(jnp.isfinite(lane.state.value), status, Status.non_finite.value)
+    status = jnp.where(first.status == RUNNING, status, first.status).astype(jnp.int32)
+    state, report = lane.state, {"status": status, "residual": stop_gradient(residual)}
+    return replace(finish(lane), x=state.x, value=state.value, step_size=state.step_size, **report)
+
+
+def unroll(
+    loss: LossLike,
+    penalty: Penalty | None = None,
+    x0: PyTree | None = None,
+    solver: Solver | None = None,
+    *,
+    steps: int,
+) -> Solution:
+    """Make exactly `steps` trials, and differentiate through them, as a learned-step network does.
+
+    Unlike `minimize`, the result depends on `x0` and on the solver's parameters, and the memory of
+    a gradient grows with `steps`. `ProximalGradient(step_sizes)` and `FISTA(step_sizes)` take one
+    step size for each iteration. A step that a rule adapts counts as a constant. The default solver
+    is `ProximalGradient()`. A solver with an inner loop has forward derivatives only.
+
+    It never warns. The status says whether the last iterate happens to have converged.
+    """
+    steps = require_count(steps, "steps")
+    solver = ProximalGradient() if solver is None else solver
+    problem = make_problem(loss, penalty, x0, solver, None, "stationarity", steps, False)
+    return _unrolled(finalise(problem), steps)

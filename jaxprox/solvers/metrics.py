@@ -1,0 +1,136 @@
+"""Estimates of the Hessian, on real vectors, for the second-order methods."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._component import Component, require_count, static
+from jaxprox._trees import epsilon, matmul, select
+
+Linear = Callable[[Array], Array]
+
+
+def _is_curved(s: Array, r: Array) -> Array:
+    """Whether a pair shows positive curvature, beyond rounding. Other pairs are skipped."""
+    return matmul(s, r) > epsilon(s) ** 0.75 * jnp.linalg.norm(s) * jnp.linalg.norm(r)
+
+
+class Metric(Component):
+    """Base class of Hessian estimates `G`."""
+
+    @abc.abstractmethod
+    def init(self, v: Array, curvature: Array) -> Any:
+        """The memory of `G = curvature·I`, for vectors like `v`."""
+
+    @abc.abstractmethod
+    def update(self, memory: Any, s: Array, r: Array) -> Any:
+        """The memory after a move `s` that changed the gradient by `r`."""
+
+    @abc.abstractmethod
+    def operator(self, memory: Any, gradient: Linear, v: Array) -> Linear:
+        """The product with `G` at the point `v`."""
+
+    def growth(self, old: Any, new: Any) -> Array:
+        """The least `c` with `G_new ⪯ c·G_old`."""
+        raise NotImplementedError
+
+
+def _largest_ratio(old: Array, new: Array) -> Array:
+    factor = jnp.linalg.cholesky(old)
+    half = jax.scipy.linalg.solve_triangular(factor, new, lower=True)
+    return jnp.linalg.eigvalsh(jax.scipy.linalg.solve_triangular(factor, half.T, lower=True))[-1]
+
+
+class _Pairs(NamedTuple):
+    """Moves of unit length, oldest first, and their changes of gradient. Unused rows are zero."""
+
+    S: Array
+    R: Array
+    scale: Array
+
+
+class LBFGS(Metric):
+    """Limited-memory BFGS from the last `memory` moves. It takes `2·memory·p` numbers."""
+
+    memory: int = static(default=10)
+
+    def __check_init__(self) -> None:
+        require_count(self.memory, "LBFGS: memory")
+
+    def init(self, v: Array, curvature: Array) -> _Pairs:
+        empty = jnp.zeros((self.memory, len(v)), v.dtype)
+        return _Pairs(empty, empty, curvature)
+
+    def update(self, memory: _Pairs, s: Array, r: Array) -> _Pairs:
+        s, r = s / jnp.linalg.norm(s), r / jnp.linalg.norm(s)
+        S, R = (
+            jnp.concatenate([old[1:], new[None]]) for old, new in ((memory.S, s), (memory.R, r))
+        )
+        return select(_is_curved(s, r), _Pairs(S, R, matmul(r, r) / matmul(s, r)), memory)
+
+    def operator(self, memory: _Pairs, gradient: Any = None, v: Any = None) -> Linear:
+        """In the compact form of Byrd, Nocedal and Schnabel (1994), as `scale·I + UᵀU − VᵀV`."""
+        S, R, scale = memory
+        products = matmul(S, R.T)
+        unused = jnp.diag(products) == 0
+        roots = jnp.sqrt(jnp.where(unused, 1, jnp.diag(products)))
+        U, below = R / roots[:, None], jnp.tril(products, -1) / roots[None]
+        middle = scale * matmul(S, S.T) + matmul(below, below.T)
+        middle += jnp.diag(jnp.where(unused, 1, 16 * epsilon(S) * jnp.diag(middle)))
+        factor = jnp.linalg.cholesky(middle)
+        V = jax.scipy.linalg.solve_triangular(factor, scale * S + matmul(below, U), lower=True)
+        U, V = select(jnp.all(jnp.isfinite(factor)), (U, V), (0 * U, 0 * U))
+        return lambda d: scale * d + matmul(matmul(U, d), U) - matmul(matmul(V, d), V)
+
+    def solve(self, memory: _Pairs, d: Array) -> Array:
+        """`G⁻¹d`, by the compact form of the inverse."""
+        S, R, scale = memory
+        products = matmul(S, R.T)
+        upper = jnp.triu(products) + jnp.diag(jnp.diag(products) == 0)
+        first = jax.scipy.linalg.solve_triangular(upper, matmul(S, d))
+        rest = (d - matmul(first, R)) / scale
+        pull = jnp.diag(products) * first - matmul(R, rest)
+        return rest + matmul(jax.scipy.linalg.solve_triangular(upper, pull, trans="T"), S)
+
+    def growth(self, old: _Pairs, new: _Pairs) -> Array:
+        # Both are multiples of the identity off their pairs' span. One more vector samples that.
+        other = jnp.cos(jnp.arange(old.S.shape[1], dtype=old.S.dtype) ** 2)[None]
+        basis = jnp.linalg.qr(jnp.concatenate([old.S, old.R, new.S[-1:], new.R[-1:], other]).T)[0]
+        return _largest_ratio(
+            *(matmul(jax.vmap(self.operator(m))(basis.T), basis) for m in (old, new))
+        )
+
+
+class BFGS(Metric):
+    """Dense BFGS. It takes `p²` numbers, and suits a few hundred badly scaled coordinates."""
+
+    def init(self, v: Array, curvature: Array) -> Array:
+        return curvature * jnp.eye(len(v), dtype=v.dtype)
+
+    def update(self, memory: Array, s: Array, r: Array) -> Array:
+        image = matmul(memory, s)
+        new = memory + jnp.outer(r, r / matmul(s, r)) - jnp.outer(image, image / matmul(s, image))
+        return jnp.where(_is_curved(s, r) & _is_curved(s, image), new, memory)
+
+    def operator(self, memory: Array, gradient: Any = None, v: Any = None) -> Linear:
+        return lambda d: matmul(memory, d)
+
+    def growth(self, old: Array, new: Array) -> Array:
+        return _largest_ratio(old, new)
+
+
+class ExactHessian(Metric):
+    """Exact Hessian products, which make the method proximal Newton. Each counts as a gradient."""
+
+    def init(self, v: Array, curvature: Array) -> None:
+        return None
+
+    def update(self, memory: None, s: Array, r: Array) -> None:
+        return None
+
+    def operator(self, memory: None, gradient: Linear, v: Array) -> Linear:
+        return jax.linearize(gradient, v)[1]

@@ -1,0 +1,150 @@
+"""Block descent on regularised Taylor models (Amaral and others 2022)."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import Parameter, parameter, static
+from jaxprox._trees import flatten, inner, is_complex, max_abs, select, unflatten, with_precision
+from jaxprox.losses.base import Loss, as_loss
+from jaxprox.losses.linear import by_columns
+from jaxprox.penalties.base import FlatPenalty, Penalty
+from jaxprox.solvers.base import State, require
+from jaxprox.solvers.blocks import BlockPoint, BlockView, Blockwise, Cursor
+from jaxprox.solvers.model import Model, solve_model
+from jaxprox.solvers.npg import NPG
+from jaxprox.solvers.points import Pair, bend, evaluate
+from jaxprox.solvers.search import probed_start
+
+_INNER_STEPS = 100
+
+
+class _Memory(NamedTuple):
+    members: Array
+    sigmas: Array
+    sweeps: Array
+    urgency: Array
+
+
+def _projected(box: Any, x: Array, gradient: Array) -> Array:
+    """The gradient, less what pushes against a bound."""
+    lower, upper = (getattr(box, side, None) for side in ("lower", "upper"))
+    held = False if lower is None else (x <= lower) & (gradient > 0)
+    return jnp.where(
+        held | (False if upper is None else (x >= upper) & (gradient < 0)), 0, gradient
+    )
+
+
+class RegularizedBCD(Blockwise):
+    """For a smooth, possibly nonconvex `f` of a real `x` on a box, or with no penalty.
+
+    On each block it minimises the Taylor model of order `p = degree` plus `σ‖s‖^(p+1)`, and raises
+    that block's `σ` until `f` falls by `α‖s‖^(p+1)`. `σ` starts at zero and never falls.
+
+    Args:
+        degree: `p`, 1 or 2.
+        decrease: `α`.
+        growth: `τ`, the factor on `σ`.
+        min_sigma: The first `σ` after zero.
+        accuracy: `θ`. The model is solved until its projected gradient is at most `θ‖s‖^p`.
+
+    `blocks`, `order` and `key` are as for `BlockGradient`.
+    """
+
+    degree: int = static()
+    decrease: Parameter = parameter(above=0)
+    growth: Parameter = parameter(above=1)
+    min_sigma: Parameter = parameter(above=0)
+    accuracy: Parameter = parameter(above=0)
+
+    def __init__(
+        self,
+        blocks: Any = None,
+        order: Any = "cyclic",
+        *,
+        degree: int = 2,
+        decrease: Any = 1e-8,
+        growth: Any = 4.0,
+        min_sigma: Any = 1e-8,
+        accuracy: Any = 1.0,
+        key: Any = None,
+    ) -> None:
+        if degree not in (1, 2):
+            raise ValueError(f"RegularizedBCD: degree must be 1 or 2, but is {degree!r}.")
+        super().__init__(blocks, order, key=key)
+        self.degree, self.decrease, self.growth = degree, decrease, growth
+        self.min_sigma, self.accuracy = min_sigma, accuracy
+
+    def check(self, loss: Loss, penalty: Penalty) -> None:
+        is_box = isinstance(penalty, FlatPenalty) and penalty._is_set and penalty.separable
+        require(self, penalty, is_box, "a box")
+
+    def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
+        state = probed_start(loss, penalty, x0, feasible=True)
+        if is_complex(state.x):
+            raise TypeError("RegularizedBCD needs a real x. BlockGradient takes a complex one.")
+        members = self._members(state.x, penalty)
+        sigmas = jnp.zeros(len(members), state.value.dtype)
+        return state.replace(memory=_Memory(members, sigmas, jnp.int32(0), flatten(state.gradient)))
+
+    def _minimiser(
+        self, view: BlockView, here: BlockPoint, box: Any, sigma: Array
+    ) -> tuple[Array, Array]:
+        """The model's minimiser, and the Hessian products spent."""
+        if self.degree == 1:
+            v = here.x - jnp.where(here.gradient == 0, 0, here.gradient / (2 * sigma))
+            return box._prox(v, sigma), jnp.int32(0)
+
+        def done(state: State) -> Array:
+            s = state.x - here.x
+            return (state.value <= 0) & (state.stationarity <= self.accuracy * inner(s, s))
+
+        def times(d: Array) -> Array:
+            return jax.jvp(lambda y: view(y).gradient, (here.x,), (d,))[1]
+
+        model = Model(here.x, here.gradient, times, sigma)
+        solved = solve_model(NPG(), model, box, done, _INNER_STEPS)
+        return solved.x, solved.stats.gradients
+
+    def step(self, loss: Loss, penalty: Any, state: State) -> State:
+        self = with_precision(self, state.value.dtype)
+        loss, old, flat = by_columns(as_loss(loss)), state.memory, penalty._on(state.x)
+
+        def visit(carry: tuple[Cursor, Array], block: Array) -> tuple[tuple[Cursor, Array], Array]:
+            cursor, sigmas = carry
+            view = BlockView(loss, state.x, cursor, old.members[block])
+            here, p = view(), len(cursor.whole)
+            box = flat._at(jnp.minimum(view.index, p - 1))
+
+            def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
+                sigma, work = search[:2]
+                y, products = self._minimiser(view, here, box, sigma)
+                trial = view(jnp.where(view.index < p, y, 0))
+                pair = Pair.between(here, trial)
+                change = inner(here.gradient, trial.x - here.x) + bend(loss, here, trial, pair)
+                passes = change <= -self.decrease * pair.ss ** ((self.degree + 1) / 2)
+                passes &= jnp.isfinite(trial.smooth) & jnp.isfinite(change)
+                raised = jnp.maximum(self.min_sigma, self.growth * sigma)
+                work += jnp.stack([jnp.int32(1), products])
+                return jnp.where(passes, sigma, raised), work, passes, trial
+
+            start = sigmas[block], jnp.zeros(2, jnp.int32), False, here
+            sigma, work, passes, trial = jax.lax.while_loop(
+                lambda search: ~search[2] & (search[1][0] < here.trials), attempt, start
+            )
+            return (view.moved(select(passes, trial, here)), sigmas.at[block].set(sigma)), work
+
+        start = Cursor.at(loss, state.x, state.smooth), old.sigmas
+        sequence = self._sequence(old.members, old.sweeps, old.urgency)
+        (cursor, sigmas), work = jax.lax.scan(visit, start, sequence)
+        point = evaluate(loss, penalty, unflatten(cursor.whole, state.x), state.step_size)
+        urgency = _projected(flat, cursor.whole, flatten(point.gradient))
+        trials, products = jnp.sum(work, axis=0)
+        values = trials + len(work) + 1
+        return state.after(point._replace(stationarity=max_abs(urgency)), True).replace(
+            memory=_Memory(old.members, sigmas, old.sweeps + 1, urgency),
+            stalled=jnp.all(cursor.whole == flatten(state.x)),
+            stats=state.stats.plus(values + products, values, trials + products),
+        )

@@ -1,0 +1,98 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from problems import close, lasso, regression
+from sklearn.datasets import load_digits
+
+import jaxprox as jp
+
+KEY = jax.random.key(0)
+
+
+def train(model, objective, optimiser, steps):
+    @eqx.filter_jit
+    def step(model, state):
+        arrays = eqx.filter(model, eqx.is_array)
+        updates, state = optimiser.update(eqx.filter_grad(objective)(model), state, arrays)
+        return eqx.apply_updates(model, updates), state
+
+    state = optimiser.init(eqx.filter(model, eqx.is_array))
+    for _ in range(steps):
+        model, state = step(model, state)
+    return model
+
+
+def test_a_learned_dictionary_lowers_held_out_error():
+    images = load_digits().data.astype(np.float32) / 16
+    seen, held_out = images[:200], images[-200:]
+
+    @eqx.filter_jit
+    def error(layer, images):
+        return jnp.mean((layer.decode(layer(images)) - images) ** 2)
+
+    layer = jp.nn.SparseCoding(64, 24, jp.L1(0.2), key=KEY, tol=1e-4)
+    trained = train(layer, lambda layer: error(layer, seen), optax.adam(0.05), 30)
+    assert error(trained, held_out) < 0.25 * error(layer, held_out)
+    assert np.mean(trained(held_out[0]) == 0) > 0.1
+    assert trained.penalty().lam == 0.2
+
+
+def test_lam_tuned_by_gradient_matches_a_grid_search():
+    A, b = regression(n=140, p=30, noise=2.0)
+    validation = jp.LeastSquares(A[40:], b[40:])
+    grid = min(validation(lasso(A[:40], b[:40], lam)) for lam in np.geomspace(0.5, 100, 40))
+    layer = jp.nn.SolveLayer(lambda b: jp.LeastSquares(A[:40], b), jp.L1(1.0), learn="lam")
+    optimiser = optax.adam(optax.cosine_decay_schedule(1.0, 150))
+    trained = train(layer, lambda layer: validation(layer(b[:40])), optimiser, 150)
+    assert validation(trained(b[:40])) <= 1.001 * grid
+
+
+@pytest.mark.parametrize("shift", [-1e3, 0.0, 1e3])
+def test_learned_parameters_stay_in_range(shift):
+    for penalty, names in [
+        (jp.ElasticNet(0.5, 0.25), ["lam", "l1_ratio"]),
+        (jp.SCAD(0.5, 3.0), ["gamma"]),
+        (jp.Box(-1.0, [1.0, 2.0]), ["lower", "upper"]),
+    ]:
+        moved = jax.tree.map(
+            lambda a: a + shift if eqx.is_array(a) else a, jp.nn.Learnable(penalty, names)
+        )()
+        z = moved.prox(np.array([3.0, -0.7]), 1.0)  # raises if a parameter is out of range
+        assert np.isfinite(moved(z))
+        if not shift:
+            close(z, penalty.prox(np.array([3.0, -0.7]), 1.0))
+    with pytest.raises(ValueError, match="'max_nonzero' cannot be learned"):
+        jp.nn.Learnable(jp.L0(max_nonzero=3), "max_nonzero")
+
+
+def test_sgd_with_a_schedule_solves_the_lasso():
+    A, b = regression()
+    schedule = optax.linear_schedule(0.008, 0.004, 100)
+    optimiser = optax.chain(optax.sgd(schedule), jp.optax.proximal(jp.L1(2.0), schedule))
+    x, expected = (
+        train(jnp.zeros(12), jp.LeastSquares(A, b).__call__, optimiser, 1500),
+        lasso(A, b, 2.0),
+    )
+    close(x, expected, 1e-6)
+    assert np.array_equal(x == 0, expected == 0)
+
+
+def test_exact_bounds_on_chosen_leaves_of_a_model():
+    model = eqx.nn.MLP(6, 1, 5, 1, key=KEY)
+    inputs = jax.random.normal(KEY, (40, 6))
+    arrays = eqx.filter(model, eqx.is_array)
+    first = eqx.tree_at(lambda m: m.layers[0].weight, jax.tree.map(lambda _: False, arrays), True)
+    columns = jp.GroupL0(0, np.tile(np.arange(6), (5, 1)), max_groups=2)
+    optimiser = optax.chain(
+        optax.adam(0.05),
+        jp.optax.proximal(columns, mask=first),
+        jp.optax.proximal(jp.Box(0.01, 0.3), mask=lambda p: jax.tree.map(lambda a: a.ndim == 1, p)),
+    )
+    for steps in (1, 20):
+        trained = train(model, lambda m: jnp.sum((jax.vmap(m)(inputs) - 1) ** 2), optimiser, steps)
+        assert np.sum(np.any(trained.layers[0].weight != 0, axis=0)) == 2
+        assert np.all(trained.layers[1].weight != 0)
+        assert jp.Box(0.01, 0.3)([layer.bias for layer in trained.layers]) == 0
