@@ -5,11 +5,19 @@ import os
 import platform
 import resource
 import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+
+
+def import_jaxopt() -> Any:
+    """jaxopt, without its notice that it is no longer maintained."""
+    with warnings.catch_warnings(action="ignore"):
+        import jaxopt
+    return jaxopt
 
 
 def timed(job: Callable[[], Any]) -> tuple[float, Any]:

@@ -6,7 +6,6 @@ python bench/multistart.py [--starts 1024] [--only planted]
 import argparse
 import functools
 import multiprocessing
-import warnings
 from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import compilations, peak_gib, print_machine, print_table, race, timed
+from harness import compilations, import_jaxopt, peak_gib, print_machine, print_table, race, timed
 from regressions import real_regressions
 
 import jaxprox as jp
@@ -60,8 +59,7 @@ def numpy_npg(A: np.ndarray, b: np.ndarray, lam: float, x: np.ndarray) -> float:
 
 def jaxopt_solver(acceleration: bool) -> Callable[..., jax.Array]:
     """jaxopt's `ProximalGradient` at its default tolerance and limit, mapped over the starts."""
-    with warnings.catch_warnings(action="ignore"):
-        import jaxopt
+    jaxopt = import_jaxopt()
 
     def smooth(x: jax.Array, A: jax.Array, b: jax.Array) -> jax.Array:
         return 0.5 * jnp.sum((A @ x - b) ** 2)

@@ -1,6 +1,10 @@
 """Minimise `f(x) + h(x)` in JAX, where `h` may be nonconvex or discontinuous."""
 
+import importlib
+import types
+
 from jaxprox import datasets, nn, optax
+from jaxprox.engine.checkpoint import Checkpoint
 from jaxprox.engine.minimize import minimize, minimize_batch, multistart
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Status, Trace
 from jaxprox.engine.unroll import unroll
@@ -20,9 +24,12 @@ from jaxprox.penalties.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.penalties.sets import Ball, Box, NonNegative
 from jaxprox.penalties.simplex import L1Ball, Simplex, SparseSimplex
 from jaxprox.selection.best_subset import best_subset
+from jaxprox.selection.cross_validate import cross_validate
 from jaxprox.selection.local_search import local_search
 from jaxprox.selection.optimality import Move, Optimality, optimality
+from jaxprox.selection.path import Path, path
 from jaxprox.selection.scale import lam_max
+from jaxprox.selection.validated import CrossValidation
 from jaxprox.solvers.accelerated_quasi_newton import AcceleratedQuasiNewton
 from jaxprox.solvers.anpg import ANPG, NonmonotoneAPG
 from jaxprox.solvers.base import Solver, State, Stats
@@ -64,8 +71,10 @@ __all__ = [
     "BlackBox",
     "BlockGradient",
     "Box",
+    "Checkpoint",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "CrossValidation",
     "CustomPenalty",
     "CustomSet",
     "Cyclic",
@@ -99,6 +108,7 @@ __all__ = [
     "Operator",
     "Optimality",
     "PANOC",
+    "Path",
     "Penalty",
     "PerLeaf",
     "Poisson",
@@ -124,6 +134,7 @@ __all__ = [
     "Zero",
     "ZeroFPR",
     "best_subset",
+    "cross_validate",
     "datasets",
     "lam_max",
     "local_search",
@@ -133,5 +144,16 @@ __all__ = [
     "nn",
     "optax",
     "optimality",
+    "path",
     "unroll",
 ]
+
+
+def __getattr__(name: str) -> types.ModuleType:
+    """`plot` and `sklearn` need extras, so they are imported on first use."""
+    if name not in ("plot", "sklearn"):
+        raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")
+    try:
+        return importlib.import_module(f"jaxprox.{name}")
+    except ModuleNotFoundError as error:
+        raise ModuleNotFoundError(f"{error}. Install the extra jaxprox[{name}].") from error

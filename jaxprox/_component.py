@@ -152,6 +152,7 @@ def enforce(tree: PyTree, x: PyTree | None = None) -> None:
     def to_host(leaf: Any) -> Any:
         # A matrix stays on its device: the conditions concern parameters and labels.
         small = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.ndim < 2
+        small = small and leaf.is_fully_addressable
         return np.asarray(leaf) if small and jnp.issubdtype(leaf.dtype, jnp.number) else leaf
 
     with np.errstate(all="ignore"):

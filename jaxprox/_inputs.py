@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 
 from jaxprox._trees import is_traced
@@ -52,8 +53,18 @@ def working_dtype(dtype: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, np.float32))
 
 
+def is_sharded(array: Any) -> bool:
+    """Whether a concrete array is split over devices."""
+    concrete = isinstance(array, jax.Array) and not is_traced(array)
+    return concrete and not array.is_fully_replicated
+
+
 def as_floating(value: Any, name: str) -> Array:
     array = as_numeric(value, name)
+    if is_sharded(array) and isinstance(array.sharding, NamedSharding):
+        # On automatic axes XLA partitions a whole solve, with no annotation on each product.
+        mesh = Mesh(array.sharding.mesh.devices, array.sharding.mesh.axis_names)
+        array = jax.device_put(array, NamedSharding(mesh, array.sharding.spec))
     with np.errstate(over="ignore"):  # what overflows becomes infinity, which callers report
         return jnp.asarray(array, working_dtype(array.dtype))
 
@@ -72,6 +83,11 @@ def as_data(value: Any, name: str) -> Array:
 def require_finite(array: Any, name: str, columns: Any = None) -> None:
     """Raise if a concrete array holds NaN or infinity, and say where."""
     if is_traced(array):
+        return
+    if is_sharded(array):  # it may not fit on the host
+        with jax.ensure_compile_time_eval():
+            if not jnp.all(jnp.isfinite(array)):
+                raise ValueError(f"{name} must be finite, but contains NaN or infinity.")
         return
     finite = np.isfinite(np.asarray(array))
     if finite.all():

@@ -1,5 +1,6 @@
 """The pytree arithmetic that `optax.tree_utils` lacks, for real and complex leaves."""
 
+import copy
 import functools
 import math
 from typing import Any, TypeVar
@@ -130,14 +131,11 @@ def from_reals(vector: Array, like: PyTree) -> PyTree:
 
 def replace(module: T, **fields: Any) -> T:
     """A copy of a module with new fields. Its constructor and checks do not run again."""
-    if not fields:
-        return module
-    return eqx.tree_at(
-        lambda m: [getattr(m, name) for name in fields],
-        module,
-        list(fields.values()),
-        is_leaf=lambda node: node is None,
-    )
+    module = copy.copy(module)  # `equinox.tree_at` takes a millisecond, which tracing would feel
+    for name, value in fields.items():
+        getattr(module, name)  # an unknown field raises
+        object.__setattr__(module, name, value)
+    return module
 
 
 def stop_gradient(tree: T) -> T:

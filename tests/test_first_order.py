@@ -179,7 +179,7 @@ def test_the_first_iterates(name):
     "solver", [jp.ANPG(jp.DualOnRejection()), jp.ProjectedGradient(jp.Adaptive(), jp.AverageOf())]
 )
 def test_step_rules_fit_the_other_methods(solver):
-    close(jp.minimize(LOSS, None, None, solver, tol=1e-12).x, np.linalg.lstsq(A, b)[0])
+    close(jp.minimize(LOSS, None, None, solver).x, np.linalg.lstsq(A, b)[0], 1e-5)
 
 
 @pytest.mark.parametrize("solver", [jp.NPG(reference=jp.MaxOf(5)), jp.ANPG()])

@@ -50,7 +50,7 @@ def test_the_trust_region_model_against_a_grid(penalty):
     rng = np.random.default_rng(0)
     x, g, d = rng.uniform(-0.5, 2, 200), rng.normal(size=200), rng.normal(size=200).round()
     flat = penalty._on(jnp.asarray(x))
-    z = _model_minimum(flat, x, g, d, 1.0)[0]
+    z = _model_minimum(flat, *map(jnp.asarray, (x, g, d, 1.0)))[0]
 
     def model(z):
         z = np.asarray(z)

@@ -27,6 +27,11 @@ def _named_leaves(tree: PyTree, prefix: str) -> Iterator[tuple[str, Any]]:
             yield prefix + jax.tree_util.keystr(path), leaf
 
 
+def start_leaves(starts: PyTree) -> Varying:
+    """A batch of starts, as the leaves that vary."""
+    return dict(_named_leaves(starts, "x0"))
+
+
 def with_lane(problem: Problem, lane: Varying) -> Problem:
     """`problem` with the leaves of one lane put in."""
     return jax.tree.map_with_path(

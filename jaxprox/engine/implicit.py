@@ -24,7 +24,7 @@ from jaxtyping import Array, PyTree
 from jaxprox._trees import epsilon, from_reals, real_dtype, replace, take, to_reals, with_precision
 from jaxprox.engine.axes import Varying, with_lane
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solution import Solution
 
 Linear = Callable[[Array], Array]
 
@@ -113,7 +113,7 @@ def differentiable(problem: Problem, solution: Solution) -> Solution:
 
 def differentiable_batch(problem: Problem, varying: Varying, solutions: Solution) -> Solution:
     """The same for each lane. A failed lane has derivative zero, and spoils no other."""
-    usable = (solutions.status < Status.non_finite.value) & jnp.isfinite(solutions.value)
+    usable = solutions._rank < jnp.inf
     # Even times zero a NaN would spread, so a failed lane computes a good lane's derivative.
     source = jnp.where(usable, jnp.arange(len(usable)), jnp.argmax(usable))
     lanes = take((varying, solutions), source)

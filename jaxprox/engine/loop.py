@@ -128,12 +128,29 @@ def in_working_precision(problem: Problem) -> Problem:
     return Problem(problem.loss, *with_precision(rest, real_dtype(problem.x0)))
 
 
+def prepared(problem: Problem) -> Problem:
+    return in_working_precision(replace(problem, loss=problem.solver._adapted(problem.loss)))
+
+
+def run(problem: Problem, lane: Lane) -> Lane:
+    return jax.lax.while_loop(
+        lambda now: now.status == RUNNING, lambda now: advance(problem, now), lane
+    )
+
+
 def solve(problem: Problem, checked: bool = True) -> Solution:
     """Solve one problem. A subproblem of one that is checked need not be `checked` again."""
-    problem = in_working_precision(replace(problem, loss=problem.solver._adapted(problem.loss)))
-    lane = jax.lax.while_loop(
-        lambda lane: lane.status == RUNNING,
-        lambda lane: advance(problem, lane),
-        begin(problem, problem.loss._unused(), checked),
+    problem = prepared(problem)
+    return finish(run(problem, begin(problem, problem.loss._unused(), checked)))
+
+
+def judge(problem: Problem) -> Solution:
+    """One trial from a start that is thought to be the solution, and the verdict on it."""
+    problem = in_working_precision(problem)
+    first = begin(problem, None)
+    lane = select(first.status == RUNNING, advance(problem, first), first)
+    return finish(
+        lane._replace(
+            status=jnp.where(lane.status == RUNNING, Status.step_limit.value, lane.status)
+        )
     )
-    return finish(lane)

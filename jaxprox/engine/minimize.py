@@ -1,28 +1,35 @@
 """The three ways to call a solver."""
 
+import os
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import PyTree
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxprox._closure import Function
 from jaxprox._component import require_count
 from jaxprox._inputs import require_finite
 from jaxprox._trees import is_traced, stop_gradient
 from jaxprox.engine.axes import Varying, split
+from jaxprox.engine.checkpoint import Checkpoint, solve_resumably
+from jaxprox.engine.devices import as_lane_mesh, solve_lanes
+from jaxprox.engine.drawn import lowest, solve_drawn
 from jaxprox.engine.implicit import differentiable, differentiable_batch
 from jaxprox.engine.loop import solve
 from jaxprox.engine.problem import Problem, finalise, make_problem
 from jaxprox.engine.solution import ConvergenceWarning, Solution
-from jaxprox.engine.tiles import solve_batch
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver
 
 LossLike = Loss | Callable[[Any], Any]
+PenaltyLike = Penalty | dict[Any, Any] | tuple[Any, ...] | list[Any] | None
+AnySolution = TypeVar("AnySolution", bound=Solution)
 
 
 @eqx.filter_jit
@@ -31,14 +38,19 @@ def solve_one(problem: Problem) -> Solution:
 
 
 @eqx.filter_jit
-def _solve_batch(problem: Problem, varying: Varying, tile: int | None) -> Solution:
-    solutions = solve_batch(*stop_gradient((problem, varying)), tile)
+def _solve_batch(
+    problem: Problem, varying: Varying, tile: int | None, mesh: Mesh | None
+) -> Solution:
+    solutions = solve_lanes(*stop_gradient((problem, varying)), tile, mesh)
     return differentiable_batch(problem, varying, solutions)
+
+
+_differentiable_batch = eqx.filter_jit(differentiable_batch)
 
 
 def minimize(
     loss: LossLike,
-    penalty: Penalty | None = None,
+    penalty: PenaltyLike = None,
     x0: PyTree | None = None,
     solver: Solver | None = None,
     *,
@@ -47,6 +59,8 @@ def minimize(
     max_steps: Any = 5000,
     trace: bool = False,
     warn: bool = True,
+    resumable: bool = False,
+    resume: Checkpoint | str | os.PathLike[str] | None = None,
 ) -> Solution:
     """Minimise `loss(x) + penalty(x)`. For a nonconvex problem the result is a local solution.
 
@@ -57,11 +71,15 @@ def minimize(
             shape. It is cast to the precision of the loss's data.
         solver: The default is `NPG()`.
         tol: The bound on `Solution.residual`. The default is one that the dtype can reach.
-        stop: `"stationarity"` measures a subgradient against the size of the gradient, and
-            `"objective"` the relative change of the objective in one iteration.
+        stop: `"stationarity"` measures a subgradient against the size of the gradient,
+            `"objective"` the relative change of the objective in one iteration, and `"gap"` the
+            duality gap over the objective at zero, for the Lasso and its relatives.
         max_steps: The most iterations to take.
         trace: Whether to record each iteration in `Solution.trace`.
         warn: Whether an eager call that does not converge issues a `ConvergenceWarning`.
+        resumable: Whether to keep the solver's state in `Solution.checkpoint`.
+        resume: A checkpoint, or the file that its `save` wrote, to go on from. The problem must be
+            the same, and `max_steps` counts the steps already taken.
 
     Raises:
         ValueError: For bad concrete input. Under `jit` or `vmap` the status reports it.
@@ -69,12 +87,14 @@ def minimize(
     problem = make_problem(loss, penalty, x0, solver, tol, stop, max_steps, trace)
     for leaf in jax.tree.leaves(problem.x0):
         require_finite(leaf, "x0")
+    if resumable or resume is not None:
+        return reported(solve_resumably(finalise(problem), resume), warn, stacklevel=3)
     return reported(solve_one(finalise(problem)), warn, stacklevel=3)
 
 
 def multistart(
     loss: LossLike,
-    penalty: Penalty | None,
+    penalty: PenaltyLike,
     x0s: PyTree,
     solver: Solver | None = None,
     *,
@@ -84,22 +104,50 @@ def multistart(
     trace: bool = False,
     warn: bool = True,
     tile: int | None = None,
+    mesh: Mesh | None = None,
+    starts: int | None = None,
+    key: PRNGKeyArray | None = None,
+    keep: int | None = None,
+    progress: bool = False,
 ) -> Solution:
     """Solve one problem from many starts. `best()` of the result picks the winner.
 
-    Every leaf of `x0s` has a leading axis of starts, and every field of the result gains it. A
-    start that holds NaN fails alone, with `Status.non_finite`. `tile` is how many lanes run at
-    once, which bounds the memory. The other arguments are those of `minimize`.
+    Args:
+        x0s: Every leaf has a leading axis of starts, and every field of the result gains it. A
+            start that holds NaN fails alone, with `Status.non_finite`. Or a function that draws
+            one start from a key: then the memory does not grow with their number.
+        tile: How many lanes run at once on a device. The default follows the backend and memory.
+        mesh: A `jax.sharding.Mesh`, over whose devices the lanes are split.
+        starts: How many starts the function draws,
+        key: and from what. Start `i` uses `jax.random.fold_in(key, i)`.
+        keep: Return only this many, the best first. For drawn starts the default is 8.
+        progress: Whether drawn starts show a bar. Ctrl-C stops them in any case.
+
+    The other arguments are those of `minimize`.
     """
     if x0s is None:
         raise ValueError("x0s is required: one start for each row.")
-    problem = make_problem(loss, penalty, x0s, solver, tol, stop, max_steps, trace)
-    return _batch(problem, (None, None, 0), tile, warn)
+    keep = None if keep is None else require_count(keep, "keep")
+    drawn = callable(x0s) and not all(map(eqx.is_array, jax.tree.leaves(x0s)))
+    if not drawn:
+        if starts is not None or key is not None:
+            raise ValueError("starts and key go with a function that draws each start.")
+        problem = make_problem(loss, penalty, x0s, solver, tol, stop, max_steps, trace)
+        solutions = _batch(problem, (None, None, 0), tile, mesh)
+        return reported(solutions if keep is None else lowest(solutions, keep), warn, stacklevel=3)
+    if key is None:
+        raise ValueError("A function that draws the starts needs key, and starts for their number.")
+    starts, draw = require_count(starts, "starts"), Function.of(x0s)._hoisted(key)
+    problem = finalise(make_problem(loss, penalty, draw(key), solver, tol, stop, max_steps, trace))
+    layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh)
+    frozen = stop_gradient((problem, draw))
+    solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, progress)
+    return reported(_differentiable_batch(problem, {}, solutions), warn, stacklevel=3)
 
 
 def minimize_batch(
     loss: LossLike,
-    penalty: Penalty | None,
+    penalty: PenaltyLike,
     x0: PyTree | None = None,
     solver: Solver | None = None,
     *,
@@ -110,6 +158,7 @@ def minimize_batch(
     trace: bool = False,
     warn: bool = True,
     tile: int | None = None,
+    mesh: Mesh | None = None,
 ) -> Solution:
     """Solve a batch of problems that differ in their data, parameters or starts.
 
@@ -126,17 +175,18 @@ def minimize_batch(
     if x0 is None and isinstance(in_axes, Sequence) and any(a is not None for a in in_axes[:3:2]):
         raise ValueError("x0 is required when in_axes maps the loss or the start.")
     problem = make_problem(loss, penalty, x0, solver, tol, stop, max_steps, trace)
-    return _batch(problem, in_axes, tile, warn)
+    return reported(_batch(problem, in_axes, tile, mesh), warn, stacklevel=3)
 
 
-def _batch(problem: Problem, in_axes: Sequence[Any], tile: int | None, warn: bool) -> Solution:
+def _batch(
+    problem: Problem, in_axes: Sequence[Any], tile: int | None, mesh: Mesh | None
+) -> Solution:
     tile = None if tile is None else require_count(tile, "tile")
     first, varying = split(problem, in_axes)
-    solutions = _solve_batch(finalise(first), varying, tile)
-    return reported(solutions, warn, stacklevel=4)
+    return _solve_batch(finalise(first), varying, tile, as_lane_mesh(mesh))
 
 
-def reported(solution: Solution, warn: bool, stacklevel: int) -> Solution:
+def reported(solution: AnySolution, warn: bool, stacklevel: int) -> AnySolution:
     """Warn once if a concrete solution has not converged."""
     if warn and not is_traced(solution.status) and np.any(np.asarray(solution.status)):
         message = f"The solve did not converge. {solution.message}"

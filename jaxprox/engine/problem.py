@@ -10,12 +10,14 @@ from jaxtyping import PyTree
 from jaxprox._closure import hoist_closures
 from jaxprox._component import Component, Parameter, enforce, parameter
 from jaxprox._trees import is_traced, real_dtype
-from jaxprox.engine.stopping import AsReported, Test, stopping_test
+from jaxprox.engine.gap import Gap
+from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, Test
 from jaxprox.losses.base import as_loss
-from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.per_leaf import as_penalty
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.npg import NPG
+
+_TESTS = {"stationarity": Stationarity(), "objective": ObjectiveChange(), "gap": Gap()}
 
 
 class Options(Component):
@@ -39,7 +41,7 @@ class Problem(eqx.Module):
 
 def make_problem(
     loss: Any,
-    penalty: Penalty | None,
+    penalty: Any,
     x0: PyTree | None,
     solver: Solver | None,
     tol: Any,
@@ -60,7 +62,9 @@ def make_problem(
         raise TypeError("max_steps must be a whole number: every solve has a bound.")
     if trace and is_traced(max_steps):
         raise ValueError("trace=True needs a concrete max_steps, which sets the trace's length.")
-    x0, test = loss.as_point(x0, "x0"), stopping_test(stop)
+    if stop not in _TESTS:
+        raise ValueError(f"stop must be one of {', '.join(map(repr, _TESTS))}, but is {stop!r}.")
+    x0, test = loss.as_point(x0, "x0"), _TESTS[stop]
     if stop == "stationarity" and solver._scales_stationarity:
         test = AsReported()
     if tol is None:

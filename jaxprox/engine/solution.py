@@ -81,6 +81,7 @@ class Solution(eqx.Module):
         step_size: The step that led to `x`.
         stats: The counts of gradients, values and prox calls.
         trace: The history, if `trace=True` asked for it.
+        checkpoint: The state to go on from, if `resumable=True` asked for it.
     """
 
     x: PyTree
@@ -91,6 +92,7 @@ class Solution(eqx.Module):
     step_size: Array
     stats: Stats
     trace: Trace | None = None
+    checkpoint: Any = None
 
     @property
     def converged(self) -> Array:
@@ -108,11 +110,15 @@ class Solution(eqx.Module):
             for code, count in zip(codes, counts, strict=True)
         )
 
+    @property
+    def _rank(self) -> Array:
+        """The value, or infinity for a lane that failed."""
+        usable = jnp.isfinite(self.value) & (self.status < Status.non_finite.value)
+        return jnp.where(usable, self.value, jnp.inf)
+
     def best(self) -> "Solution":
         """The lane with the lowest finite value. A failed start wins only if all failed."""
-        usable = jnp.isfinite(self.value) & (self.status < Status.non_finite.value)
-        index = jnp.argmin(jnp.where(usable, self.value, jnp.inf))
-        return take(self, jnp.unravel_index(index, self.value.shape))
+        return take(self, jnp.unravel_index(jnp.argmin(self._rank), self.value.shape))
 
     def __getitem__(self, index: Any) -> "Solution":
         """One lane of a batch, or several."""

@@ -84,12 +84,3 @@ class ObjectiveChange(Test):
 
     def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
         return ratio(jnp.abs(new.value - old.value), jnp.abs(new.value))
-
-
-_TESTS: dict[str, Test] = {"stationarity": Stationarity(), "objective": ObjectiveChange()}
-
-
-def stopping_test(stop: str) -> Test:
-    if stop not in _TESTS:
-        raise ValueError(f"stop must be one of {', '.join(map(repr, _TESTS))}, but is {stop!r}.")
-    return _TESTS[stop]

@@ -52,7 +52,8 @@ def default_width(problem: Problem, varying: Varying) -> int:
     """Wide enough for matrix products to reach their speed, within a memory budget."""
     numbers = _LANE_COPIES * size(problem.x0) + problem.loss._workspace()
     numbers += 6 * problem.options.trace_length + sum(size(a) // len(a) for a in varying.values())
-    affordable = _TILE_BYTES // (numbers * real_dtype(problem.x0).itemsize)
+    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
+    affordable = max(_TILE_BYTES, memory // 8) // (numbers * real_dtype(problem.x0).itemsize)
     return max(1, min(64 if jax.default_backend() == "cpu" else 4096, affordable))
 
 

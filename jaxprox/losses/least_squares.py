@@ -6,7 +6,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._component import data
+from jaxprox._component import data, static
+from jaxprox._inputs import is_sharded
 from jaxprox._trees import replace
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel
@@ -23,12 +24,14 @@ class LeastSquares(LinearModel):
     """
 
     b: Array = data("response")
+    _sharded: bool = static()  # a factorisation would gather `A` on one device
 
     _takes_complex: ClassVar[bool] = True
     _is_quadratic: ClassVar[bool] = True
 
     def __init__(self, A: Any, b: Any, weights: Any = None) -> None:
         self.A, self.b, self.weights = self._read(A, b, weights)
+        self._sharded = is_sharded(self.A)
 
     def _misfit(self, image: Array, target: Array) -> Array:
         residual = image - target
@@ -42,7 +45,7 @@ class LeastSquares(LinearModel):
 
     def _for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
         A, loss = self._operator, self
-        if isinstance(A, Dense) and not varying:
+        if isinstance(A, Dense) and not varying and not self._sharded and A.matrix.size <= 2**26:
             rows, width = A.matrix.shape
             # The factorisation costs about `width` trials, and a lane takes dozens.
             if rows >= 2 * width and width <= 16 * lanes:

@@ -5,10 +5,13 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PRNGKeyArray, PyTree
+from jax.sharding import Mesh
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxprox._trees import is_traced, replace, stop_gradient
+from jaxprox.engine.devices import as_lane_mesh
 from jaxprox.engine.minimize import LossLike, reported, solve_one
 from jaxprox.engine.problem import Problem, finalise, make_problem
 from jaxprox.engine.solution import Solution
@@ -21,21 +24,48 @@ from jaxprox.selection.standard import conclude, require_counting, standardise
 from jaxprox.solvers.npg import NPG
 from jaxprox.solvers.references import MaxOf
 
+_FINISHER = NPG(reference=MaxOf(1))
 
-def _warn_above_rank(problem: Problem, held: int) -> None:
-    loss: Any = problem.loss
-    penalty = problem.penalty
+
+def require_effort(effort: Any) -> int:
+    if not isinstance(effort, numbers.Integral) or effort < 0:
+        raise ValueError(f"effort must be 0 or a positive integer, but is {effort!r}.")
+    return int(effort)
+
+
+def search(
+    given: Problem, key: Array, effort: int, capacity: int | None, mesh: Mesh | None
+) -> Solution:
+    """The search on a checked problem. Monotone NPG finishes it, and so decides the status."""
+    require_counting(given, "best_subset")
+    standard = standardise(replace(given, solver=_FINISHER))
+    frozen = stop_gradient(standard.problem) if is_traced(standard) else standard.problem
+    room = Capacity.of(given, capacity, is_traced((frozen, key)))
+    v, stats, room = search_supports(frozen, key, effort, room, is_plain(given), mesh)
+    solution = solve_one(replace(standard.problem, x0=v))
+    return conclude(solution, standard.unit, given.x0, stats, room.is_full(held_units(frozen, v)))
+
+
+def _warn_above_rank(problem: Problem, x: Array) -> None:
+    loss, penalty = problem.loss, problem.penalty
     if not (isinstance(penalty, L0) and has_columns(loss)) or np.any(penalty.l2):
         return
     asked = penalty.min_nonzero if np.any(penalty.lam) else penalty.max_nonzero
     if asked is None:
         return
-    rank = min(loss.A.shape)
-    if held < asked <= rank and isinstance(loss.A, jax.Array):
-        rank = np.linalg.matrix_rank(loss.A)
+    A = loss._operator.matrix
+    rank = min(A.shape)
+    if asked <= rank and isinstance(A, jax.Array):
+        A = np.asarray(A) * np.asarray(loss._row_weights() > 0)[:, None]
+        A = A / np.maximum(np.linalg.norm(A, axis=0), np.finfo(A.dtype).tiny)
+        # The columns in use usually settle it, and are far fewer.
+        used = A[:, np.asarray(x) != 0]
+        rank = (
+            rank if used.size and np.linalg.matrix_rank(used) >= asked else np.linalg.matrix_rank(A)
+        )
     if asked > rank:
         warnings.warn(
-            f"A size of {asked} is above the rank of A, which is at most {rank}. Many supports "
+            f"A size of {asked:.0f} is above the rank of A, which is at most {rank}. Many supports "
             "then fit equally well: ask for fewer nonzeros, or add an l2 term.",
             stacklevel=3,
         )
@@ -49,6 +79,7 @@ def best_subset(
     key: PRNGKeyArray | None = None,
     effort: int = 1,
     capacity: int | None = None,
+    mesh: Mesh | None = None,
     warn: bool = True,
 ) -> Solution:
     """Search for the best support under `L0` or `GroupL0`. It does not prove global optimality.
@@ -64,22 +95,12 @@ def best_subset(
         capacity: The most coordinates, or groups, that the moves hold. By default an eager call
             grows it as needed, and a traced one has room for 128 coordinates or for the upper
             bound. A result that fills it has `Status.capacity_full`.
+        mesh: Splits each batch of NPG over devices.
         warn: Whether an eager call warns about its status, or a size above the rank of `A`.
     """
-    if not isinstance(effort, numbers.Integral) or effort < 0:
-        raise ValueError(f"effort must be 0 or a positive integer, but is {effort!r}.")
-    key = jax.random.key(0) if key is None else key
-    finisher = NPG(reference=MaxOf(1))
-    given = make_problem(loss, penalty, x0, finisher, None, "stationarity", 5000, False)
-    require_counting(given, "best_subset")
-    standard = standardise(finalise(given))
-    frozen = stop_gradient(standard.problem) if is_traced(standard) else standard.problem
-    room = Capacity.of(given, capacity, is_traced((frozen, key)))
-    v, stats, room = search_supports(frozen, key, int(effort), room, is_plain(given))
-
-    solution = solve_one(replace(standard.problem, x0=v))
-    held = held_units(frozen, stop_gradient(solution.x))
-    solution = conclude(solution, standard.unit, given.x0, stats, room.is_full(held))
-    if warn and not is_traced(standard) and not is_traced(held):
-        _warn_above_rank(standard.problem, np.count_nonzero(v))
+    effort, key = require_effort(effort), jax.random.key(0) if key is None else key
+    given = finalise(make_problem(loss, penalty, x0, None, None, "stationarity", 5000, False))
+    solution = search(given, key, effort, capacity, as_lane_mesh(mesh))
+    if warn and not is_traced((given, solution)) and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1:
+        _warn_above_rank(given, solution.x)
     return reported(solution, warn, stacklevel=3)

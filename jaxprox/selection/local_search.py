@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxprox._progress import repeat
 from jaxprox._trees import is_traced, replace, stop_gradient
 from jaxprox.engine.implicit import differentiable
 from jaxprox.engine.minimize import LossLike, reported, solve_one
@@ -16,7 +17,6 @@ from jaxprox.engine.solution import Solution, Status
 from jaxprox.penalties.base import Penalty
 from jaxprox.selection.moves import improves, improving_move
 from jaxprox.selection.polish import Capacity, held_units
-from jaxprox.selection.rounds import repeat
 from jaxprox.selection.standard import conclude, require_counting, standardise
 from jaxprox.solvers.base import Solver, Stats
 

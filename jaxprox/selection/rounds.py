@@ -4,19 +4,20 @@ NPG finds supports that single moves miss, and the moves handle the correlated c
 NPG stalls.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxprox._progress import repeat
 from jaxprox._trees import is_traced, replace, with_precision
+from jaxprox.engine.devices import solve_lanes
 from jaxprox.engine.problem import Options, Problem
 from jaxprox.engine.stopping import ObjectiveChange
-from jaxprox.engine.tiles import solve_batch
 from jaxprox.selection import beliefs
 from jaxprox.selection.moves import improves
 from jaxprox.selection.polish import Capacity, polish
@@ -40,15 +41,6 @@ class _Search(NamedTuple):
     stats: Stats
 
 
-def repeat(goes_on: Callable[..., Any], body: Callable[..., Any], carry: Any, traced: bool) -> Any:
-    """`lax.while_loop`, or for concrete values a Python loop, which Ctrl-C can stop."""
-    if traced:
-        return jax.lax.while_loop(goes_on, body, carry)
-    while goes_on(carry):
-        carry = body(carry)
-    return carry
-
-
 @eqx.filter_jit
 def _open(problem: Problem, v: Array, value: Array, key: Array) -> _Search:
     starts = scattered(v, value, key, _STARTS)
@@ -61,14 +53,18 @@ def _open(problem: Problem, v: Array, value: Array, key: Array) -> _Search:
 
 
 @eqx.filter_jit
-def _explore(problem: Problem, search: _Search, rough: bool) -> tuple[Pool, Array, Stats]:
+def _explore(
+    problem: Problem, search: _Search, rough: bool, mesh: Mesh | None
+) -> tuple[Pool, Array, Stats]:
     """One batch of NPG: its results, the best new one, and the work so far.
 
     A `rough` batch runs in float32, at twice the speed. Only its supports matter.
     """
     options = Options(ObjectiveChange(), 0, _NPG_TOL, _NPG_STEPS)
     batch = replace(problem, solver=NPG(), options=options), {"x0": search.starts}
-    solved = solve_batch(*(with_precision(batch, np.dtype(np.float32)) if rough else batch))
+    solved = solve_lanes(
+        *(with_precision(batch, np.dtype(np.float32)) if rough else batch), None, mesh
+    )
     points = solved.x.astype(search.starts.dtype)
     found = Pool(points, jax.vmap(lambda v: objective(problem, v))(points))
     work = jax.tree.map(lambda counts: jnp.sum(counts, dtype=counts.dtype), solved.stats)
@@ -86,7 +82,12 @@ def _close(
 
 
 def search_supports(
-    problem: Problem, key: Array, effort: int, capacity: Capacity, plain: bool | None
+    problem: Problem,
+    key: Array,
+    effort: int,
+    capacity: Capacity,
+    plain: bool | None,
+    mesh: Mesh | None,
 ) -> tuple[Array, Stats, Capacity]:
     """The best point found for a standardised problem, NPG's work, and the final capacity."""
     patience = _FIRST_WALK * effort or _QUICK_WALK
@@ -97,7 +98,7 @@ def search_supports(
     def one_round(search: _Search) -> _Search:
         nonlocal capacity
         walk_key, parents_key = jax.random.split(jax.random.fold_in(key, search.rounds))
-        found, promising, stats = _explore(problem, search, plain is not False)
+        found, promising, stats = _explore(problem, search, plain is not False, mesh)
         v, value, capacity = polish(
             problem, promising, walk_key, _LATER_WALK * effort, capacity, plain
         )

@@ -2,6 +2,7 @@
 
 from typing import Any, Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
@@ -11,7 +12,7 @@ from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import clip
 from jaxprox.solvers.base import Solver, State, require
-from jaxprox.solvers.points import Pair, bend, evaluate, gain_ratio
+from jaxprox.solvers.points import Pair, bend, evaluate
 from jaxprox.solvers.search import probed_start
 
 _UPDATES = ("spectral", "psb", "andrei")
@@ -22,11 +23,12 @@ class _Memory(NamedTuple):
     radius: Array
 
 
-def _model_minimum(flat: Any, x: Array, g: Array, d: Array, radius: Array) -> tuple[Array, Array]:
+def _model_minimum(flat: Any, x: Array, g: Array, d: Array, radius: Array) -> tuple[Array, ...]:
     """The `z` that minimises `⟨g,s⟩ + ½Σdᵢsᵢ² + h(z)` over `s = z − x`, `‖s‖∞ ≤ radius`.
 
     `h` is quadratic in `|z|` piece by piece. So the candidates are zero, the two ends, and each
-    piece's stationary points. Also returns a subgradient of `h`, infinite where the region binds.
+    piece's stationary points. Also returns a subgradient of `h`, infinite where the region binds,
+    and how far the model falls.
     """
     pull = d * x - g
     candidates = [x - radius, x + radius]
@@ -42,11 +44,17 @@ def _model_minimum(flat: Any, x: Array, g: Array, d: Array, radius: Array) -> tu
     )
 
     def cost(z: Array) -> Array:
-        value = (z - x) * (g + 0.5 * d * (z - x)) + (flat._terms(z) - flat._terms(x))
+        # Over a short move the values of `h` cancel, but its slope at the midpoint does not.
+        by_slope = jax.jvp(flat._terms, ((x + z) / 2,), (z - x,))[1]
+        short = jnp.abs(z - x) < epsilon(x) ** 0.5 * jnp.abs(x)
+        change = jnp.where(short, by_slope, flat._terms(z) - flat._terms(x))
+        value = (z - x) * (g + 0.5 * d * (z - x)) + change
         return jnp.where((z >= x - radius) & (z <= x + radius), value, jnp.inf)
 
-    z = jnp.take_along_axis(z, jnp.argmin(jnp.stack(list(map(cost, z))), axis=0)[None], axis=0)[0]
-    return z, jnp.where((z > x - radius) & (z < x + radius), pull - d * z, jnp.inf)
+    costs = jax.vmap(cost)(z)
+    z = jnp.take_along_axis(z, jnp.argmin(costs, axis=0)[None], axis=0)[0]
+    normal = jnp.where((z > x - radius) & (z < x + radius), pull - d * z, jnp.inf)
+    return z, normal, -jnp.sum(jnp.min(costs, axis=0))
 
 
 class TRDH(Solver):
@@ -91,12 +99,13 @@ class TRDH(Solver):
     def step(self, loss: Loss, penalty: Any, state: State) -> State:
         loss, (d, radius), flat = as_loss(loss), state.memory, penalty._on(state.x)
         x = flatten(state.x)
-        z, normal = _model_minimum(flat, x, flatten(state.gradient), d, radius)
+        z, normal, predicted = _model_minimum(flat, x, flatten(state.gradient), d, radius)
         step = jnp.where(max_abs(d) > 0, 1 / max_abs(d), state.step_size)
         trial = evaluate(loss, penalty, unflatten(z, state.x), step, unflatten(normal, state.x))
         s, pair = z - x, Pair.between(state, trial)
-        ratio = gain_ratio(state, trial, bend(loss, state, trial, pair), jnp.sum(d * s**2) / 2)
-        accepted = ratio >= epsilon(x) ** 0.25
+        missed = bend(loss, state, trial, pair) - jnp.sum(d * s**2) / 2
+        ratio = jnp.where(missed <= 0, 1, 1 - missed / jnp.maximum(predicted, 0))
+        accepted = trial.is_finite & (ratio >= epsilon(x) ** 0.25)
 
         wider = jnp.where(ratio >= 0.9, jnp.maximum(radius, 3 * max_abs(s)), radius)
         onward = _Memory(jnp.where(pair.ss > 0, self._updated(d, s, pair), d), wider)

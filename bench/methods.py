@@ -1,0 +1,221 @@
+"""Compares the solvers: on 20 regressions with ℓ0, ℓ1 and MCP, and on harder special cases.
+
+python bench/methods.py [--only profiles|jaxopt|conditioning|box|holder] [--plot FILE.png]
+"""
+
+import argparse
+import functools
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+from harness import import_jaxopt, print_machine, print_table, race, timed
+from regressions import lasso_gap, real_regressions, regression_variants
+from sklearn.datasets import load_breast_cancer
+
+import jaxprox as jp
+
+jax.config.update("jax_enable_x64", True)
+
+SOLVERS = {
+    "NPG": jp.NPG(),
+    "NPG, Adaptive": jp.NPG(jp.Adaptive()),
+    "VariableMetricNPG": jp.VariableMetricNPG(),
+    "ANPG": jp.ANPG(),
+    "NonmonotoneAPG": jp.NonmonotoneAPG(),
+    "VariableStepAPG": jp.VariableStepAPG(),
+    "ProximalGradient": jp.ProximalGradient(backtrack=False),
+    "FISTA": jp.FISTA(backtrack=False),
+    "ZeroFPR": jp.ZeroFPR(),
+    "PANOC": jp.PANOC(),
+    "TRDH": jp.TRDH(),
+    "CoordinateDescent": jp.CoordinateDescent(),
+    "BlockGradient": jp.BlockGradient(),
+}
+CONVEX_ONLY = {
+    "ProximalQuasiNewton": jp.ProximalQuasiNewton(),
+    "AcceleratedQuasiNewton": jp.AcceleratedQuasiNewton(),
+}
+MEASURES = ("gradients", "prox calls", "time", "objective")
+
+
+def measured(*problem: Any, **options: Any) -> tuple[float, jp.Solution]:
+    """The time of a solve, after one step of it has compiled the program."""
+    jax.block_until_ready(jp.minimize(*problem, warn=False, **options | {"max_steps": 1}))
+    return timed(lambda: jp.minimize(*problem, warn=False, **options))
+
+
+def problems() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Eleven real regressions, and nine planted ones of one of their shapes."""
+    yield from regression_variants()
+    for seed, (correlation, rho) in enumerate(
+        [("exponential", 0.5), ("exponential", 0.9), ("constant", 0.5)] * 3
+    ):
+        options = {"rho": rho, "correlation": correlation, "snr": (3, 10, 300)[seed // 3]}
+        problem = jp.datasets.planted(jax.random.key(seed), 189, 499, 20, **options)
+        yield np.asarray(problem.A), np.asarray(problem.b)
+
+
+def profiles(plot: str | None) -> None:
+    """From zero, until `‖ψ‖∞ ≤ 1e-5·L` or 5,000 iterations."""
+    results: dict[str, dict[str, list[Any]]] = {"ℓ0": {}, "ℓ1": {}, "MCP": {}}
+    for A, b in problems():
+        loss, top, L = jp.LeastSquares(A, b), np.max(abs(b @ A)), np.linalg.norm(A, 2) ** 2
+        slope, height = 0.1 * top, 0.1 * top**2 / (2 * L)
+        penalties = jp.L0(height), jp.L1(slope), jp.MCP(slope, 2 * height / slope**2)
+        for by_solver, penalty in zip(results.values(), penalties, strict=True):
+            for name, solver in (SOLVERS | CONVEX_ONLY if penalty.convex else SOLVERS).items():
+                seconds, sol = measured(loss, penalty, None, solver, tol=1e-5 * L / top)
+                row = sol.stats.gradients, sol.stats.prox_calls, seconds, sol.value, sol.converged
+                by_solver.setdefault(name, []).append(np.array(row, float))
+    figure, axes = plt.subplots(3, 4, figsize=(16, 11), layout="constrained")
+    for (label, by_solver), row in zip(results.items(), axes, strict=True):
+        table = np.array(list(by_solver.values()))
+        table[..., 3] /= table[..., 3].min(axis=0)
+        medians = np.median(table, axis=1)[:, :4] * [1, 1, 1e3, 1]
+        print_table(
+            [f"{label}, medians", "Gradients", "Prox calls", "ms", "F over the best", "Converged"],
+            zip(by_solver, *medians.T, table[..., 4].sum(axis=1), strict=True),
+        )
+        for i, (measure, ax) in enumerate(zip(MEASURES, row, strict=True)):
+            costs = np.where(table[..., 4] + (measure == "objective"), table[..., i], np.inf)
+            jp.plot.performance_profile(dict(zip(by_solver, costs, strict=True)), ax)
+            ax.set_title(f"{label}: {measure}")
+            ax.get_legend().set_visible(measure == "objective")
+    if plot:
+        figure.savefig(plot, dpi=70)
+
+
+def beside_jaxopt() -> Iterator[Any]:
+    """The planted Lasso at `λ = 0.1·λmax`, to a relative gap of 1e-6."""
+    problem, jaxopt = jp.datasets.planted(jax.random.key(0)), import_jaxopt()
+    A, b, loss = problem.A, problem.b, problem.loss
+    lam, step = 0.1 * float(jp.lam_max(loss, jp.L1())), 1 / float(loss.lipschitz())
+
+    @functools.partial(jax.jit, static_argnums=3)
+    def peer(A: jax.Array, b: jax.Array, steps: int, stepsize: float) -> jax.Array:
+        def smooth(x: jax.Array) -> jax.Array:
+            return 0.5 * jnp.sum((A @ x - b) ** 2)
+
+        solver = jaxopt.ProximalGradient(smooth, jaxopt.prox.prox_lasso, stepsize=stepsize, tol=0.0)
+        start = jnp.zeros(A.shape[1])
+        first = jaxopt.OptStep(start, solver.init_state(start, lam))
+        return jax.lax.fori_loop(0, steps, lambda _, now: solver.update(*now, lam), first).params
+
+    def ours(solver: jp.Solver) -> jax.Array:
+        return jp.minimize(loss, jp.L1(lam), None, solver, stop="gap", tol=1e-6).x
+
+    jobs = {
+        "NPG": functools.partial(ours, jp.NPG()),
+        "FISTA, step 1/L": functools.partial(ours, jp.FISTA(step)),
+        "FISTA, backtracking": functools.partial(ours, jp.FISTA()),
+    }
+    for name, stepsize in (("jaxopt, step 1/L", step), ("jaxopt, backtracking", 0.0)):
+        steps = 100
+        while lasso_gap(A, b, lam, peer(A, b, steps, stepsize)) > 1e-6:
+            steps = int(1.1 * steps)
+        jobs[name] = functools.partial(peer, A, b, steps, stepsize)
+    for name, (seconds, x) in race(jobs, 4).items():
+        yield name, 1e3 * seconds, lasso_gap(A, b, lam, x)
+
+
+def conditioning() -> Iterator[Any]:
+    """To a relative gap of 1e-8 at `λ = λmax/1000`, within 200,000 iterations."""
+    losses = (
+        jp.LeastSquares(*real_regressions()["meats"]),
+        jp.Logistic(*load_breast_cancer(return_X_y=True)),
+    )
+    solvers = {
+        "FISTA": jp.FISTA(),
+        "FISTA, restart": jp.FISTA(restart=True),
+        "NPG": jp.NPG(),
+        "ZeroFPR": jp.ZeroFPR(),
+        "PANOC": jp.PANOC(),
+        "ProximalQuasiNewton": jp.ProximalQuasiNewton(),
+        "ProximalQuasiNewton, BFGS": jp.ProximalQuasiNewton(jp.BFGS()),
+        "the same, inner ZeroFPR": jp.ProximalQuasiNewton(jp.BFGS(), inner=jp.ZeroFPR()),
+        "ProximalQuasiNewton, ExactHessian": jp.ProximalQuasiNewton(jp.ExactHessian()),
+        "AcceleratedQuasiNewton": jp.AcceleratedQuasiNewton(),
+        "AcceleratedQuasiNewton, varying BFGS": jp.AcceleratedQuasiNewton(jp.BFGS(), varying=True),
+    }
+    for name, solver in solvers.items():
+        row, limit = [name], 2000 if hasattr(solver, "inner") else 200_000
+        for loss in losses:
+            penalty = jp.L1(1e-3 * jp.lam_max(loss, jp.L1()))
+            seconds, sol = measured(
+                loss, penalty, None, solver, stop="gap", tol=1e-8, max_steps=limit
+            )
+            row += [
+                int(sol.stats.gradients),
+                seconds,
+                "yes" if sol.converged else f"gap {sol.residual:.0e}",
+            ]
+        yield row
+
+
+def box() -> Iterator[Any]:
+    """Nonnegative least squares on the diabetes data, which the remaining solvers can take too."""
+    loss = jp.LeastSquares(*real_regressions()["diabetes"])
+    solvers = {
+        "NPG": jp.NPG(),
+        "ProjectedGradient": jp.ProjectedGradient(),
+        "BlockGradient": jp.BlockGradient(),
+        "RegularizedBCD, degree 1": jp.RegularizedBCD(degree=1),
+        "RegularizedBCD, degree 2": jp.RegularizedBCD(),
+        "DerivativeFreeBCD": jp.DerivativeFreeBCD(),
+    }
+    for name, solver in solvers.items():
+        seconds, sol = measured(loss, jp.NonNegative(), None, solver)
+        yield name, int(sol.steps), int(sol.stats.values), 1e3 * seconds, f"{sol.value:.9f}"
+
+
+def holder() -> Iterator[Any]:
+    """`½‖Ax − b‖² + 5e-5·Σ|xᵢ|^1.5` down to 0.5, for 100 problems with uniform entries."""
+    rng = np.random.default_rng(0)
+    As, bs, starts = (rng.uniform(size=(100, *shape)) for shape in ((10, 10), (10,), (10,)))
+
+    @jax.jit
+    def solve(solver: jp.Solver) -> jp.Solution:
+        def one(A: jax.Array, b: jax.Array, x0: jax.Array) -> jp.Solution:
+            def loss(x: jax.Array) -> jax.Array:
+                return 0.5 * jnp.sum((A @ x - b) ** 2) + 5e-5 * jnp.sum(abs(x) ** 1.5)
+
+            return jp.minimize(loss, None, x0, solver, max_steps=50_000)
+
+        return jax.vmap(one)(As, bs, starts)
+
+    for sigma in (1.0, 100.0):
+        solvers = (jp.DerivativeFreeBCD(n, eps=5e-5, sigma=sigma, target=0.5) for n in (1, 2, 10))
+        yield (
+            sigma,
+            *(f"{np.mean(s.steps):.1f} ({np.median(s.steps):.0f})" for s in map(solve, solvers)),
+        )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "--only", choices=["profiles", "jaxopt", "conditioning", "box", "holder"], nargs="+"
+    )
+    parser.add_argument("--plot", help="where to save the performance profiles")
+    args = parser.parse_args()
+    print_machine()
+    per_problem = ["Gradients", "s", "Converged"]
+    tables = {
+        "jaxopt": (["Lasso", "ms", "Gap"], beside_jaxopt()),
+        "conditioning": (["meats, then breast cancer", *per_problem * 2], conditioning()),
+        "box": (["Box", "Iterations", "Values of f", "ms", "F"], box()),
+        "holder": (["σ₀; mean (median) sweeps", "1 block", "2 blocks", "10 blocks"], holder()),
+    }
+    if not args.only or "profiles" in args.only:
+        profiles(args.plot)
+    for name, (header, rows) in tables.items():
+        if not args.only or name in args.only:
+            print_table(header, rows)
+
+
+if __name__ == "__main__":
+    main()

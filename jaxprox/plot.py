@@ -1,0 +1,148 @@
+"""Plots of results. Each draws on the matplotlib `Axes` given, or a new one, and returns it."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.axes import Axes
+
+from jaxprox.engine.solution import Solution, Status
+from jaxprox.selection.path import Path
+from jaxprox.selection.validated import CrossValidation
+
+__all__ = ["coefficients", "convergence", "performance_profile", "spread", "validation_curve"]
+
+_NAMED = 10  # the most coefficients in a legend
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return plt.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _style(index: int) -> str:
+    """Colours repeat after ten lines."""
+    return ("-", "--", ":")[index // 10 % 3]
+
+
+def _grid(path: Path, ax: Axes) -> tuple[np.ndarray, np.ndarray]:
+    """The sorted grid and its order. The sparsest model is on the left."""
+    grid = np.asarray(path.lams if path.sizes is None else path.sizes)
+    ax.set_xlabel("λ" if path.sizes is None else "size")
+    if path.sizes is None:
+        ax.set_xscale("log" if np.all(grid > 0) else "linear")
+        ax.xaxis.set_inverted(True)
+    return np.sort(grid), np.argsort(grid)
+
+
+def coefficients(path: Path, ax: Axes | None = None, *, names: Sequence[Any] | None = None) -> Axes:
+    """Each coefficient along a path. With `names`, the first ten to enter get a legend."""
+    ax = _axes(ax)
+    grid, order = _grid(path, ax)
+    x = np.hstack([np.reshape(leaf, (len(grid), -1)) for leaf in jax.tree.leaves(path.x)])[order]
+    x = np.abs(x) if np.iscomplexobj(x) else x
+    if names is not None and len(names) != x.shape[1]:
+        raise ValueError(f"names has {len(names)} entries, but x has {x.shape[1]} coordinates.")
+    used = np.count_nonzero(x, axis=0)
+    for rank, j in enumerate(np.argsort(-used, kind="stable")[: np.count_nonzero(used)]):
+        label = None if names is None else str(list(names)[j])
+        look: dict[str, Any] = (
+            {"label": label} if rank < _NAMED else {"color": "0.7", "lw": 0.7, "zorder": 1}
+        )
+        ax.plot(grid, x[:, j], **look)
+    if names is not None and used.any():
+        ax.legend(fontsize="small")
+    ax.set_ylabel("coefficient")
+    return ax
+
+
+def validation_curve(cv: CrossValidation, ax: Axes | None = None) -> Axes:
+    """The held-out error with its standard error, and the two choices of λ."""
+    ax = _axes(ax)
+    grid, order = _grid(cv.path, ax)
+    mean, margin = np.asarray(cv.errors)[order], np.asarray(cv.standard_errors)[order]
+    ax.plot(grid, mean, marker=".")
+    ax.fill_between(grid, mean - margin, mean + margin, alpha=0.2)
+    for index, label, style in (
+        (cv.index, "lowest", "--"),
+        (cv.index_1se, "one standard error", ":"),
+    ):
+        ax.axvline(grid[np.argsort(order)[index]], color="0.3", linestyle=style, label=label)
+    ax.set_ylabel("held-out loss")
+    ax.legend()
+    return ax
+
+
+def convergence(
+    solutions: Solution | Mapping[str, Solution],
+    ax: Axes | None = None,
+    *,
+    measure: Literal["residual", "value"] = "residual",
+) -> Axes:
+    """The residual, or the excess over the lowest value, of solves made with `trace=True`."""
+    named = solutions if isinstance(solutions, Mapping) else {"": solutions}
+    if any(one.trace is None or one.value.ndim for one in named.values()):
+        raise ValueError("convergence needs single solutions from minimize(..., trace=True).")
+    if measure not in ("residual", "value"):
+        raise ValueError(f"measure must be 'residual' or 'value', but is {measure!r}.")
+    ax = _axes(ax)
+    lines = {
+        name: np.asarray(getattr(one.trace, measure))[: one.steps + 1]
+        for name, one in named.items()
+    }
+    floor = min(np.nanmin(line) for line in lines.values()) if measure == "value" else 0
+    for index, (name, line) in enumerate(lines.items()):
+        ax.plot(np.where(line > floor, line - floor, np.nan), _style(index), label=name, lw=1)
+    ax.set(
+        xlabel="iteration", ylabel="F − lowest F" if measure == "value" else measure, yscale="log"
+    )
+    if isinstance(solutions, Mapping):
+        ax.legend(fontsize="small")
+    return ax
+
+
+def spread(solutions: Solution, ax: Axes | None = None, *, bins: int = 40) -> Axes:
+    """A histogram of the values that a multistart reached, with the best marked."""
+    values = np.ravel(solutions.value)
+    values = values[np.isfinite(values) & (np.ravel(solutions.status) < Status.non_finite)]
+    if not values.size:
+        raise ValueError("Every start failed, so there is nothing to plot.")
+    ax = _axes(ax)
+    alike = np.ptp(values) <= 1e-5 * np.abs(values).max()
+    ax.hist(
+        values.astype(float),
+        bins,
+        range=(values.min() - 0.5, values.max() + 0.5) if alike else None,
+    )
+    ax.axvline(values.min(), color="0.3", linestyle="--", label=f"best start, {values.min():.4g}")
+    ax.set(xlabel="objective", ylabel="starts")
+    ax.legend()
+    return ax
+
+
+def performance_profile(costs: Mapping[str, Any], ax: Axes | None = None) -> Axes:
+    """The share of problems that each method solves within a factor of the best (Dolan–Moré).
+
+    `costs` gives each method a positive cost on each problem, with infinity or NaN for a failure.
+    """
+    if len({np.shape(row) for row in costs.values()}) != 1:
+        raise ValueError("costs needs at least one method, and the same problems for each.")
+    table = np.nan_to_num(np.array(list(costs.values()), float), nan=np.inf, posinf=np.inf)
+    if table.ndim != 2 or np.any(table <= 0):
+        raise ValueError("Each method needs a list of positive costs.")
+    best = table.min(axis=0)
+    ratios = table / np.where(best < np.inf, best, 1)
+    factors = np.unique(np.append(ratios[ratios < np.inf], 1))
+    factors, ax = np.append(factors, 1.2 * factors[-1]), _axes(ax)
+    for index, (name, row) in enumerate(zip(costs, ratios, strict=True)):
+        ax.step(
+            factors,
+            np.mean(row[:, None] <= factors, axis=0),
+            _style(index),
+            where="post",
+            label=name,
+        )
+    ax.set(xlabel="factor over the best", ylabel="share of problems", xscale="log", ylim=(0, 1.02))
+    ax.legend(fontsize="small")
+    return ax

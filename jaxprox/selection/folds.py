@@ -1,0 +1,113 @@
+"""Folds as row weights, so that they all share one copy of `A`."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxprox._trees import replace
+from jaxprox.losses.base import Loss
+from jaxprox.losses.glm import Logistic
+from jaxprox.losses.linear import LinearModel
+from jaxprox.penalties.l0 import L0
+
+
+class Folds(NamedTuple):
+    """Row 0 of `training` is all the data. Each other row goes with one of the `held_out` losses.
+
+    With one validation set there are no other rows, and `training` is `None`.
+    """
+
+    training: Array | None
+    held_out: Sequence[Loss]
+
+    def losses(self, loss: Loss) -> list[Loss]:
+        return (
+            [loss] if self.training is None else [replace(loss, weights=w) for w in self.training]
+        )
+
+    def errors(self, xs: list[PyTree]) -> np.ndarray:
+        """Each held-out loss at its own solutions, which have a leading axis."""
+        own = xs if self.training is None else xs[1:]
+        return np.array([_mean_loss(loss, x) for loss, x in zip(self.held_out, own, strict=True)])
+
+
+@eqx.filter_jit
+def _mean_loss(loss: Loss, xs: PyTree) -> Array:
+    total = jnp.sum(loss._row_weights()) if isinstance(loss, LinearModel) else 1
+    return jax.vmap(loss.__call__)(xs) / total
+
+
+def _assignment(loss: LinearModel, count: int, present: np.ndarray, key: Array) -> np.ndarray:
+    """A fold for each row, at random. Each class of a `Logistic` is spread evenly."""
+    if not 2 <= count <= present.sum():
+        raise ValueError(
+            f"folds is {count}, but must be at least 2 and at most the {present.sum()} rows "
+            "(samples) of positive weight."
+        )
+    order = np.asarray(jax.random.permutation(key, len(present)))
+    strata = 2 * ~present
+    if isinstance(loss, Logistic) and loss.y.ndim == 1:
+        strata = strata + (np.asarray(loss.y) > 0)
+    return np.argsort(order[np.argsort(strata[order], kind="stable")]) % count
+
+
+def _counts(rows: Any, n: int) -> np.ndarray:
+    rows = np.asarray(rows)
+    if rows.dtype == bool and rows.shape == (n,):
+        return rows
+    if rows.size and (
+        rows.ndim != 1 or rows.dtype.kind not in "iu" or rows.min() < 0 or rows.max() >= n
+    ):
+        raise ValueError(f"A split must hold row numbers from 0 to {n - 1}, or a mask of {n} rows.")
+    return np.bincount(rows.astype(int), minlength=n)
+
+
+def make_folds(loss: Loss, folds: Any, key: Array) -> Folds:
+    if not isinstance(loss, LinearModel):
+        raise TypeError("Folds need a loss with rows, such as LeastSquares. Pass validation=.")
+    weights = np.asarray(loss._row_weights())
+    n, target = len(weights), np.asarray(loss._target)
+    if isinstance(folds, numbers.Integral):
+        folds = _assignment(loss, int(folds), weights > 0, key)
+    splits = list(folds.split(np.zeros(n), target) if hasattr(folds, "split") else folds)
+    if splits and not isinstance(splits[0], tuple | list):
+        labels = np.asarray(splits)
+        if labels.shape != (n,):
+            raise ValueError(
+                f"folds has shape {labels.shape}, but needs a label for each of {n} rows."
+            )
+        splits = [(labels != label, labels == label) for label in np.unique(labels)]
+    if not splits:
+        raise ValueError("folds is empty.")
+    training, held_out = [weights], []
+    for number, split in enumerate(splits):
+        train, test = (weights * _counts(rows, n) for rows in split)
+        if not (train.any() and test.any()):
+            raise ValueError(
+                f"Fold {number} has no rows to {'test' if train.any() else 'train'} on."
+            )
+        if isinstance(loss, Logistic) and np.any(np.ptp(1 * (target[train > 0] > 0), axis=0) == 0):
+            raise ValueError(f"The training rows of fold {number} hold only one class.")
+        # With the same total weight as all the data, a fold gives λ the same meaning.
+        training.append(train * (weights.sum() / train.sum()))
+        held_out.append(replace(loss, weights=jnp.asarray(test, weights.dtype)))
+    return Folds(jnp.asarray(np.array(training), weights.dtype), held_out)
+
+
+class Standardised(L0):
+    """`L0` whose ℓ1 and ℓ2 terms apply to columns standardised on each fold's training rows."""
+
+    def _in_fold(self, loss: Any) -> L0:
+        """A constant column, which is the intercept, makes the spread one about the mean."""
+        share = loss._row_weights() / jnp.sum(loss._row_weights())
+        A = loss._operator
+        squares, mean = A.squared_norms(share), A.adjoint(share, loss.zeros())
+        centred = jnp.any((self.weights == 0) & (squares > 0))
+        variance = np.asarray(jnp.maximum(squares - centred * mean**2, 0))
+        return replace(self, l1=self.l1 * variance**0.5, l2=self.l2 * variance)

@@ -1,0 +1,127 @@
+"""Paths in λ0 whose next value is read from the last solution, so that each step changes it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxprox._trees import flatten, inner, size
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.solution import Solution
+from jaxprox.penalties.grouped import GroupL0
+from jaxprox.selection.scale import with_lam
+
+STRATEGIES = ("decreasing", "increasing", "adaptive")
+_FACTOR, _LONGEST_FALL, _RANGE = 0.9, 0.6, 1e-5
+_MAX_SUPPORT = 160
+
+
+class Stop(NamedTuple):
+    """One λ of a path. The first solution is on all the data, and any others are the folds'."""
+
+    lam: float
+    solutions: list[Solution]
+    errors: np.ndarray  # for each validation set
+
+    @property
+    def error(self) -> float:
+        return (
+            float(np.nan_to_num(np.mean(self.errors), nan=np.inf)) if len(self.errors) else np.inf
+        )
+
+
+Visit = Callable[[float, Stop | None], Stop]
+"""Solves at a λ, from the solutions of another stop or else from the start."""
+
+
+@eqx.filter_jit
+def _thresholds(problem: Problem, x: Any, exact: bool) -> tuple[Array, ...]:
+    """The λ at which the first unit enters, the last one does, and the first leaves; the count.
+
+    They are for the step `γ = ‖g‖²/⟨g, Hg⟩` of NPG or, if `exact`, each coordinate's own.
+    """
+    loss, flat = problem.loss, with_lam(problem.penalty, 1.0)._on(x)
+    gradient, curve = jax.linearize(lambda x: loss.value_and_grad(x)[1], x)
+    curvature = flatten(loss._diagonal(x))
+    if not exact:
+        along = inner(gradient, curve(gradient)) / inner(gradient, gradient)
+        curvature = jnp.where(along > 0, along, curvature)
+    step, v, g = 1 / jnp.where(curvature > 0, curvature, 1), flatten(x), flatten(gradient)
+    active = flat.groups.any(v != 0) if isinstance(flat, GroupL0) else v != 0
+    counted = flat._budget.counted(active)
+    worth = flat._lam_max(g - v / step, step) / (1 if flat.weights is None else flat.weights)
+    outside, inside = counted & ~active & (worth > 0), counted & active
+    return (
+        jnp.max(jnp.where(outside, worth, 0)),
+        jnp.min(jnp.where(outside, worth, jnp.inf)),
+        jnp.min(jnp.where(inside, worth, jnp.inf)),
+        jnp.sum(inside),
+    )
+
+
+class Walker:
+    """Follows one strategy. `visit` does the solving, and the errors steer `"adaptive"`."""
+
+    def __init__(self, problem: Problem, visit: Visit, top: float, exact: bool, most: int) -> None:
+        self.problem, self.visit, self.exact, self.most = problem, visit, exact, most
+        target = getattr(problem.loss, "_target", None)
+        rows = size(problem.x0) if target is None else target.size
+        bound = getattr(
+            problem.penalty, "max_nonzero", getattr(problem.penalty, "max_groups", None)
+        )
+        self.cap = min(_MAX_SUPPORT, max(1, rows // 2)) if bound is None else int(bound)
+        self.top = 1.01 * (top if top > 0 else 1.0)
+
+    def _read(self, stop: Stop) -> list[float]:
+        return list(map(float, _thresholds(self.problem, stop.solutions[0].x, self.exact)))
+
+    def _beyond(self, stop: Stop, down: bool) -> float | None:
+        """The next λ, or `None` at the end of the path."""
+        enters, _, leaves, held = self._read(stop)
+        if down:
+            lam = _FACTOR * min(stop.lam, enters)
+            if self.exact and enters > 0:  # a refit lets correlated columns in well before that
+                lam = max(lam, _LONGEST_FALL * stop.lam)
+            return lam if lam > _RANGE * self.top and held < self.cap else None
+        return max(stop.lam, leaves) / _FACTOR if held and stop.lam < self.top / _RANGE else None
+
+    def _onward(self, stop: Stop, down: bool) -> Iterator[Stop]:
+        yield stop
+        for _ in range(self.most - 1):
+            if (lam := self._beyond(stop, down)) is None:
+                return
+            yield (stop := self.visit(lam, stop))
+
+    def _dense_end(self, sparse_end: Stop) -> Stop:
+        lam = min(max(self._read(sparse_end)[1] / 1.01, _RANGE * self.top), self.top)
+        stop = self.visit(lam, None)
+        while not self._read(stop)[3] and stop.lam > _RANGE * self.top:
+            stop = self.visit(_FACTOR * stop.lam, None)
+        return stop
+
+    def _adaptive(self, ends: list[Stop]) -> Iterator[Stop]:
+        yield from ends
+        down, turns = ends[0].error <= ends[1].error, 0
+        stop = ends[0] if down else ends[1]
+        for _ in range(self.most - 2):
+            if turns == 2 or (lam := self._beyond(stop, down)) is None:
+                return
+            yield (ahead := self.visit(lam, stop))
+            if ahead.error >= stop.error and (lam := self._beyond(stop, not down)) is not None:
+                yield (behind := self.visit(lam, stop))
+                if behind.error < 0.99 * ahead.error:
+                    ahead, down, turns = behind, not down, turns + 1
+            stop = ahead
+
+    def stops(self, strategy: str) -> Iterator[Stop]:
+        sparse_end = self.visit(self.top, None)
+        if strategy == "decreasing":
+            return self._onward(sparse_end, down=True)
+        dense_end = self._dense_end(sparse_end)
+        if strategy == "increasing":
+            return self._onward(dense_end, down=False)
+        return self._adaptive([sparse_end, dense_end])

@@ -1,0 +1,62 @@
+"""Checks that need several devices. `test_devices.py` runs this in processes of its own.
+
+With no argument it uses four host devices. With a process number it is one of two processes.
+"""
+
+import re
+import sys
+
+import jax
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 4)
+if sys.argv[1:]:
+    jax.distributed.initialize("127.0.0.1:29517", 2, int(sys.argv[1]), initialization_timeout=120)
+
+import numpy as np  # noqa: E402
+from jax.sharding import NamedSharding, PartitionSpec  # noqa: E402
+from problems import close, lasso, regression  # noqa: E402
+
+import jaxprox as jp  # noqa: E402
+
+A, b = regression(n=32, p=12)
+loss, mesh = jp.LeastSquares(A, b), jax.make_mesh((4,), ("any",))
+COLLECTIVE = r"(?:all-gather|all-reduce|all-to-all|collective-permute)(?:-start)?\("
+
+
+def lanes():
+    starts, wide = np.random.default_rng(0).normal(size=(11, 12)), jp.LeastSquares(A[:10], b[:10])
+    split, alone = (jp.multistart(wide, jp.L0(0.3, l2=0.05), starts, mesh=m) for m in (mesh, None))
+    close(split.x, alone.x)
+    close(split.best().value, np.min(alone.value))
+
+
+def rows():
+    tall = jax.make_array_from_callback(
+        A.shape, NamedSharding(mesh, PartitionSpec("any")), A.__getitem__
+    )
+    sharded = jp.LeastSquares(tall, b)
+    close(jp.minimize(sharded, jp.L1(2.0)).x, lasso(A, b, 2.0))
+    for solve in (jp.minimize, lambda loss, l1: jp.multistart(loss, l1, A[:4])):
+        program = jax.jit(solve).lower(sharded, jp.L1(2.0)).compile().as_text()
+        assert "all-reduce" in program and "f64[8,12]" in program
+        assert not re.search(r"f64\[(32,12|12,32)\]", program)
+
+
+def no_communication_in_the_loop():
+    solve = jax.jit(lambda starts: jp.multistart(loss, jp.L1(), starts, mesh=mesh))
+    computations = solve.lower(A[:9]).compile().as_text().split("\n\n")
+    talking = [text for text in computations if re.search(COLLECTIVE, text)]
+    assert talking and all(text.lstrip().startswith("ENTRY") for text in talking)
+
+
+def selection():
+    lams = np.array([1.0, 9, 3])
+    close(jp.path(loss, jp.L1(), lams, mesh=mesh).x, [lasso(A, b, lam) for lam in lams])
+    close(*(jp.cross_validate(loss, jp.L1(), lams, folds=2, mesh=m).errors for m in (mesh, None)))
+    close(jp.best_subset(loss, jp.L0(1), mesh=mesh).x, jp.best_subset(loss, jp.L0(1), effort=0).x)
+
+
+for check in [lanes, rows] + ([] if sys.argv[1:] else [no_communication_in_the_loop, selection]):
+    check()
+    print(check.__name__, "passed", flush=True)

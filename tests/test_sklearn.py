@@ -1,0 +1,117 @@
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+from problems import close, regression
+from sklearn import linear_model
+from sklearn.feature_selection import SelectFromModel
+from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+from sklearn.utils.estimator_checks import check_estimator
+
+import jaxprox as jp
+from jaxprox.sklearn import (
+    BestSubsetClassifier,
+    BestSubsetClassifierCV,
+    BestSubsetRegressor,
+    BestSubsetRegressorCV,
+    ProximalEstimator,
+)
+
+X, y = regression(n=80, p=12, noise=0.3)
+TRUE = abs(np.linalg.lstsq(X, y)[0]) > 0.5
+QUICK = {"alphas": [0.02], "cv": 2, "effort": None}
+
+
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        BestSubsetRegressor(effort=0),
+        BestSubsetClassifier(0.05, effort=0),
+        BestSubsetRegressorCV(**QUICK),
+        BestSubsetClassifierCV(l2=0.01, **QUICK),
+        ProximalEstimator(),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_scikit_learns_own_checks(estimator):
+    results = check_estimator(estimator, on_skip=None, on_fail=None)
+    failed = {one["check_name"]: one["exception"] for one in results if one["status"] == "failed"}
+    assert len(results) > 40 and not failed
+
+
+def test_a_timestamp_in_float32_with_names():
+    frame = pd.DataFrame(X, columns=list("abcdefghijkl")).assign(time=1.7e9 + np.arange(80.0) % 7)
+    target = y + 2 * (frame["time"] - 1.7e9)
+    with jax.enable_x64(False):
+        model = BestSubsetRegressor(max_nonzero=4, effort=0).fit(frame, target)
+        assert not jax.config.jax_enable_x64
+    used = [*frame.columns[:12][TRUE], "time"]
+    assert list(model.feature_names_in_[model.support_]) == used
+    peer = linear_model.LinearRegression().fit(frame[used], target)
+    close(model.coef_[model.support_], peer.coef_, 1e-6)
+    close(pickle.loads(pickle.dumps(model)).predict(frame), peer.predict(frame[used]), 1e-4)
+
+
+def test_standardisation_happens_inside_each_fold():
+    skewed = X * np.where(np.arange(80) < 40, 1, 5)[:, None] + 3
+    model = BestSubsetRegressorCV([0.0], l2=0.1, cv=KFold(2), effort=None).fit(skewed, y)
+    peer = make_pipeline(StandardScaler(), linear_model.Ridge(2 * 0.1 * 40))
+    errors = -cross_val_score(peer, skewed, y, cv=KFold(2), scoring="neg_mean_squared_error")
+    close(2 * model.fold_errors_[:, 0], errors)
+
+
+def test_in_scikit_learns_meta_estimators():
+    search = GridSearchCV(BestSubsetRegressor(effort=0), {"max_nonzero": [1, 2, 3]}, cv=2).fit(X, y)
+    assert search.best_params_ == {"max_nonzero": 3}
+    chooser = BestSubsetRegressorCV(cv=3, effort=0, one_standard_error=True)
+    pipeline = make_pipeline(SelectFromModel(chooser, threshold=1e-9), linear_model.Ridge()).fit(
+        X, y
+    )
+    assert np.array_equal(pipeline[0].get_support(), TRUE)
+
+
+def test_the_general_estimator_agrees_with_scikit_learn():
+    weights, counts = np.arange(80) % 3, np.round(np.exp(y / 4))
+    exact = {"tol": 1e-12, "max_iter": 10_000}
+    newton = exact | {"solver": "newton-cholesky"}
+    ridge = jp.CustomPenalty(lambda w: 0.05 * w @ w, lambda w, a: w / (1 + 0.1 * a), convex=True)
+    for ours, peer, target in [
+        (ProximalEstimator(penalty=jp.L1(0.1)), linear_model.Lasso(0.1, **exact), y + 7),
+        (
+            ProximalEstimator(jp.Poisson, ridge),
+            linear_model.PoissonRegressor(alpha=0.1, **newton),
+            counts,
+        ),
+        (
+            ProximalEstimator(
+                jp.Logistic, jp.ElasticNet(1 / weights.sum(), 0), jp.CoordinateDescent()
+            ),
+            linear_model.LogisticRegression(**newton),
+            np.where(y > 1, "yes", "no"),
+        ),
+    ]:
+        ours.fit(X + 2, target, weights), peer.fit(X + 2, target, weights)
+        close(ours.coef_, peer.coef_, 1e-6)
+        method = "predict_proba" if hasattr(peer, "classes_") else "predict"
+        close(getattr(ours, method)(X + 2), getattr(peer, method)(X + 2), 1e-5)
+
+
+def test_a_large_sparse_table():
+    table = scipy.sparse.random_array(
+        (1500, 900), density=0.01, rng=np.random.default_rng(0)
+    ).tocsr()
+    model = BestSubsetRegressor(max_nonzero=2, effort=0).fit(
+        table, 5 + table @ (np.arange(900) < 2)
+    )
+    close(np.append(model.coef_[:3], model.intercept_), [1, 1, 0, 5])
+
+
+@pytest.mark.parametrize("bad", [np.nan, "text"])
+def test_a_bad_column_is_named(bad):
+    with pytest.raises(ValueError, match="column 'price'"):
+        BestSubsetRegressor().fit(pd.DataFrame({"size": [1, 2], "price": [1.5, bad]}), [1, 2])
