@@ -1,6 +1,6 @@
 """Compares the solvers: on 20 regressions with ℓ0, ℓ1 and MCP, and on harder special cases.
 
-python bench/methods.py [--only profiles|jaxopt|conditioning|box|holder] [--plot FILE.png]
+python bench/methods.py [--only profiles|jaxopt|conditioning|box|sweeps|holder] [--plot FILE.png]
 """
 
 import argparse
@@ -123,26 +123,26 @@ def beside_jaxopt() -> Iterator[Any]:
 
 
 def conditioning() -> Iterator[Any]:
-    """To a relative gap of 1e-8 at `λ = λmax/1000`, within 200,000 iterations."""
+    """To a relative gap of 1e-8 at `λ = λmax/1000`, within 200,000 or 3,000 iterations."""
     losses = (
         jp.LeastSquares(*real_regressions()["meats"]),
         jp.Logistic(*load_breast_cancer(return_X_y=True)),
     )
     solvers = {
         "FISTA": jp.FISTA(),
+        "FISTA, grow=1": jp.FISTA(grow=1),
         "FISTA, restart": jp.FISTA(restart=True),
         "NPG": jp.NPG(),
         "ZeroFPR": jp.ZeroFPR(),
         "PANOC": jp.PANOC(),
         "ProximalQuasiNewton": jp.ProximalQuasiNewton(),
         "ProximalQuasiNewton, BFGS": jp.ProximalQuasiNewton(jp.BFGS()),
-        "the same, inner ZeroFPR": jp.ProximalQuasiNewton(jp.BFGS(), inner=jp.ZeroFPR()),
         "ProximalQuasiNewton, ExactHessian": jp.ProximalQuasiNewton(jp.ExactHessian()),
         "AcceleratedQuasiNewton": jp.AcceleratedQuasiNewton(),
         "AcceleratedQuasiNewton, varying BFGS": jp.AcceleratedQuasiNewton(jp.BFGS(), varying=True),
     }
     for name, solver in solvers.items():
-        row, limit = [name], 2000 if hasattr(solver, "inner") else 200_000
+        row, limit = [name], 3000 if hasattr(solver, "inner") else 200_000
         for loss in losses:
             penalty = jp.L1(1e-3 * jp.lam_max(loss, jp.L1()))
             seconds, sol = measured(
@@ -172,6 +172,16 @@ def box() -> Iterator[Any]:
         yield name, int(sol.steps), int(sol.stats.values), 1e3 * seconds, f"{sol.value:.9f}"
 
 
+def sweeps() -> Iterator[Any]:
+    """What a sweep costs, on the planted Lasso."""
+    loss, seconds = jp.datasets.planted(jax.random.key(0)).loss, {}
+    for name in ("ProximalGradient", "BlockGradient", "CoordinateDescent"):
+        solver = jp.ProximalGradient(0.1) if name == "ProximalGradient" else SOLVERS[name]
+        total, sol = measured(loss, jp.L1(0.02), None, solver, max_steps=200)
+        seconds[name] = total / int(sol.steps)
+        yield name, 1e3 * seconds[name], seconds[name] / seconds["ProximalGradient"]
+
+
 def holder() -> Iterator[Any]:
     """`½‖Ax − b‖² + 5e-5·Σ|xᵢ|^1.5` down to 0.5, for 100 problems with uniform entries."""
     rng = np.random.default_rng(0)
@@ -198,7 +208,9 @@ def holder() -> Iterator[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--only", choices=["profiles", "jaxopt", "conditioning", "box", "holder"], nargs="+"
+        "--only",
+        choices=["profiles", "jaxopt", "conditioning", "box", "sweeps", "holder"],
+        nargs="+",
     )
     parser.add_argument("--plot", help="where to save the performance profiles")
     args = parser.parse_args()
@@ -208,6 +220,7 @@ def main() -> None:
         "jaxopt": (["Lasso", "ms", "Gap"], beside_jaxopt()),
         "conditioning": (["meats, then breast cancer", *per_problem * 2], conditioning()),
         "box": (["Box", "Iterations", "Values of f", "ms", "F"], box()),
+        "sweeps": (["One iteration", "ms", "In gradients"], sweeps()),
         "holder": (["σ₀; mean (median) sweeps", "1 block", "2 blocks", "10 blocks"], holder()),
     }
     if not args.only or "profiles" in args.only:

@@ -53,6 +53,23 @@ def working_dtype(dtype: Any) -> np.dtype:
     return jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, np.float32))
 
 
+def canonical(tree: PyTree) -> PyTree:
+    """Python floats as arrays, and NumPy arrays in the types that JAX now works in.
+
+    JAX remembers how it converted an array, which goes wrong if `jax_enable_x64` then changes.
+    """
+
+    def convert(leaf: Any) -> Any:
+        if type(leaf) is float:
+            return jnp.asarray(leaf)
+        if isinstance(leaf, np.ndarray):
+            return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+        return leaf
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(convert, tree)
+
+
 def is_sharded(array: Any) -> bool:
     """Whether a concrete array is split over devices."""
     concrete = isinstance(array, jax.Array) and not is_traced(array)

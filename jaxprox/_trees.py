@@ -3,6 +3,7 @@
 import copy
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -86,6 +87,11 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def only_if(wanted: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
+    """`lax.cond` as a loop of one pass. Under `vmap`, `cond` copies shared data for every lane."""
+    return jax.lax.while_loop(lambda c: c[0], lambda _: (False, compute()), (wanted, otherwise))[1]
+
+
 def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
@@ -140,6 +146,11 @@ def replace(module: T, **fields: Any) -> T:
 
 def stop_gradient(tree: T) -> T:
     return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+
+
+def is_staging() -> bool:
+    """Whether the caller is inside `jit` or a JAX loop, where even constants become traced."""
+    return is_traced(jnp.zeros(()) + 0)
 
 
 def is_traced(tree: PyTree) -> bool:

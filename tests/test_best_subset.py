@@ -31,6 +31,7 @@ def test_the_global_optimum_in_every_form():
         close(sol.value, np.min((plain + 2 * SIZES)[5:7]))
 
 
+@pytest.mark.slow
 def test_it_jits_batches_and_repeats():
     def search(size, l1):
         return jp.best_subset(LOSS, jp.L0(0, l1, max_nonzero=size), key=jax.random.key(3))
@@ -136,3 +137,10 @@ def test_refusals():
         jp.best_subset(jp.LeastSquares(A, 1j * b), jp.L0())
     with pytest.raises(ValueError, match="effort must be"):
         jp.best_subset(LOSS, jp.L0(), effort=-1)
+
+
+def test_the_accelerator_form_of_the_walk(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    A, b = uneven(1, n=24)
+    sol = jp.best_subset(jp.LeastSquares(A, b), jp.L0(max_nonzero=4), effort=0)
+    close(sol.value, exhaustive(A, b)[4])

@@ -98,7 +98,7 @@ def test_a_pytree_with_a_domain_or_no_curvature(solver):
         with pytest.raises(TypeError, match="CoordinateDescent needs"):
             solve(True, None)
         return
-    solve, usual = jax.jit(solve), 1.0 if isinstance(solver, jp.DerivativeFreeBCD) else 1e-10
+    solve, usual = jax.jit(solve), 1e-7 if isinstance(solver, jp.DerivativeFreeBCD) else 1e-10
     curved, linear, exact = solve(True, usual), solve(False, usual), solve(True, 1e-40)
     assert curved.converged and linear.converged
     roots = [(116**0.5 - 10) / 4, (17**0.5 + 1) / 4]
@@ -108,6 +108,7 @@ def test_a_pytree_with_a_domain_or_no_curvature(solver):
     close(exact.x["w"], roots, accuracy(solver, 1e-7))
 
 
+@pytest.mark.slow
 def test_single_precision_and_export(solver):
     """Complex, if the solver takes that. The program lowers for GPU and TPU with no callback."""
     real = isinstance(solver, REAL_ONLY)

@@ -66,6 +66,7 @@ def test_the_closed_forms_of_ridge_and_the_lasso():
     assert not by_b[x == 0].any() and (x == 0).any()
 
 
+@pytest.mark.slow
 def test_second_derivatives_of_a_closure_under_vmap():
     def score(t):
         def loss(x):

@@ -25,10 +25,12 @@ def passes(command):
     return done.stdout.count("passed")
 
 
+@pytest.mark.slow
 def test_four_devices():
     assert passes([sys.executable, "on_devices.py"]) == 4
 
 
+@pytest.mark.slow
 def test_two_processes():
     """They run in a private network namespace, which has nothing but loopback."""
     usable = shutil.which("unshare") and not subprocess.run([*ISOLATED, LOOPBACK]).returncode
@@ -49,6 +51,7 @@ def test_two_processes():
         jax.grad(lambda loss: jp.minimize(loss, jp.L1(1.0)).value),
     ],
 )
+@pytest.mark.slow
 def test_it_lowers_for_gpu_and_tpu_with_no_callback_and_full_precision(job):
     def flat(A):
         return jax.tree.leaves(job(jp.LeastSquares(A, b[:10])))

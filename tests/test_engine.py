@@ -143,6 +143,7 @@ def test_a_users_own_classes_are_batched():
     close(sols.x, [[0.5, 0.5], [0.25, 0.25]])
 
 
+@pytest.mark.slow
 def test_recovery_matches_the_published_value():
     """The published mean is 0.51 to 0.55, with noise of 0.03."""
 
@@ -165,3 +166,25 @@ def test_the_command_line(capsys):
     with pytest.raises(SystemExit):
         main(["--starts", "0"])
     assert "starts must be a positive integer" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("solver", [jp.PANOC(), jp.DerivativeFreeBCD()])
+@pytest.mark.slow
+def test_a_batch_and_its_gradient_share_one_copy_of_the_data(solver):
+    def total(A):
+        starts = np.zeros((7, 12))
+        return jp.multistart(jp.Logistic(A, b > 0), jp.L1(), starts, solver).x.sum()
+
+    program = jax.jit(jax.grad(total)).lower(A).as_text()
+    assert "tensor<30x12x" in program and "tensor<7x30x12x" not in program
+
+
+def test_one_penalty_and_solver_serve_both_precisions():
+    penalty, solver = jp.L1(2.0), jp.NPG()
+    for wide in (True, False, True):
+        with jax.enable_x64(wide):
+            sol = jax.jit(lambda b: jp.minimize(jp.LeastSquares(A, b), penalty, None, solver))(
+                b.copy()
+            )
+            assert sol.x.dtype == penalty.prox(sol.x).dtype == (np.float64 if wide else np.float32)
+            close(sol.x, lasso(A, b, 2.0), 1e-3)

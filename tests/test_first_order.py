@@ -89,6 +89,18 @@ def fista(a, momentum=True, backtrack=False, restart=False):
         yield x
 
 
+def full_backtracking():
+    x, x_prev, t_prev, a_prev, a = X0, X0, 0, PROBED, PROBED
+    while True:
+        t = (1 + np.sqrt(1 + 4 * a_prev / a * t_prev**2)) / 2
+        y = x + (t_prev - 1) / t * (x - x_prev)
+        if f(z := T(y, a)) > f(y) + g(y) @ (z - y) + (z - y) @ (z - y) / (2 * a):
+            a /= 2
+        else:
+            x, x_prev, t_prev, a_prev, a = z, x, t, a, 1.1 * a
+            yield x
+
+
 def anpg(li_lin=False):
     def li_lin_search(w, a, R):
         while F(z := T(w, a)) > R - 1e-4 * (z - w) @ (z - w):
@@ -156,7 +168,8 @@ METHODS = {
     "variable metric": (jp.VariableMetricNPG(), variable_metric()),
     "gradient": (jp.ProximalGradient(backtrack=False), fista(1 / (1.01 * L), momentum=False)),
     "fista": (jp.FISTA(1 / L), fista(1 / L)),
-    "backtracking": (jp.FISTA(1.0, backtrack=True), fista(1.0, backtrack=True)),
+    "backtracking": (jp.FISTA(1.0, backtrack=True, grow=1), fista(1.0, backtrack=True)),
+    "full backtracking": (jp.FISTA(), full_backtracking()),
     "restart": (jp.FISTA(1.3 / L, restart=True), fista(1.3 / L, restart=True)),
     "anpg": (jp.ANPG(reference=jp.MaxOf(1)), anpg()),
     "nmapg": (jp.NonmonotoneAPG(reference=jp.AverageOf(0.3)), anpg(li_lin=True)),

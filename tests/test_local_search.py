@@ -72,6 +72,7 @@ def test_local_search_under_jit():
     assert best_exchange(A, b, np.asarray(sol.x), 1, False) >= sol.value - 1e-8
 
 
+@pytest.mark.slow
 def test_the_report_agrees_with_enumeration():
     seen = set()
     A, b = uneven(3, p=7)

@@ -130,6 +130,7 @@ def test_lam_max_of_l0_is_the_gain_of_the_best_column():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
+@pytest.mark.slow
 def test_a_large_sparse_matrix_stays_sparse():
     script = """
 import numpy as np, scipy.sparse, jaxprox as jp

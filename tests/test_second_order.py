@@ -76,6 +76,7 @@ def test_the_limited_memory_forms_equal_dense_bfgs():
     close(metric.solve(memory, d), np.linalg.solve(G, d), 1e-10)
 
 
+@pytest.mark.slow
 def test_a_million_coordinates():
     rng = np.random.default_rng(2)
     weights, target = rng.uniform(1, 2, 10**6), rng.normal(size=10**6)

@@ -38,6 +38,7 @@ QUICK = {"alphas": [0.02], "cv": 2, "effort": None}
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator):
     results = check_estimator(estimator, on_skip=None, on_fail=None)
     failed = {one["check_name"]: one["exception"] for one in results if one["status"] == "failed"}

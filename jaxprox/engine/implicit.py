@@ -29,24 +29,33 @@ from jaxprox.engine.solution import Solution
 Linear = Callable[[Array], Array]
 
 
-def _solve_symmetric(apply: Linear, rhs: Array) -> Array:
+def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> Array:
     """By conjugate gradients or, if they fail on a singular system, by least squares."""
-    tol, limit = epsilon(rhs) ** 0.75, 4 * len(rhs) + 100
+    finest, limit = epsilon(rhs) ** 0.75, 4 * len(rhs) + 100
+    tol = jnp.clip(tol, finest, 1e-5)  # no finer than the solution itself
     scale = jnp.max(jnp.abs(rhs))
     rhs = rhs / jnp.where(scale > 0, scale, 1)
     quick, _ = jax.scipy.sparse.linalg.cg(apply, rhs, tol=tol, maxiter=limit)
-    solved = jnp.linalg.norm(apply(quick) - rhs) <= tol**0.6 * jnp.linalg.norm(rhs)
+    solved = jnp.linalg.norm(apply(quick) - rhs) <= jnp.maximum(
+        finest**0.6, 10 * tol
+    ) * jnp.linalg.norm(rhs)
+    operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda: rhs), lx.symmetric_tag)
+    solver = lx.LSMR(rtol=finest, atol=finest, max_steps=4 * limit, conlim=1 / finest)
+    arrays, code = eqx.partition(operator, eqx.is_array)
 
-    def least_squares() -> Array:
-        operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda: rhs), lx.symmetric_tag)
-        solver = lx.LSMR(rtol=tol, atol=tol, max_steps=4 * limit, conlim=1 / tol)
-        # In a batch both branches run, and a zero right-hand side ends this one at once.
-        return lx.linear_solve(operator, jnp.where(solved, 0, rhs), solver, throw=False).value
+    @jax.custom_batching.sequential_vmap  # so that only the lanes that need it pay
+    def rescued(arrays: Any, rhs: Array, quick: Array, solved: Array) -> Array:
+        def careful() -> Array:
+            return lx.linear_solve(eqx.combine(arrays, code), rhs, solver, throw=False).value
 
-    return scale * jax.lax.cond(solved, lambda: quick, least_squares)
+        return jax.lax.cond(solved, lambda: quick, careful)
+
+    return scale * rescued(arrays, rhs, quick, solved)
 
 
-def _tangent(model: tuple[Any, Any], change: Any, x: PyTree, last_step: Array) -> PyTree:
+def _tangent(
+    model: tuple[Any, Any], change: Any, x: PyTree, last_step: Array, tol: Array
+) -> PyTree:
     """The change in `x` for a `change` in the loss and the penalty."""
     point, fixed = to_reals(x), jax.lax.stop_gradient(x)
 
@@ -73,7 +82,7 @@ def _tangent(model: tuple[Any, Any], change: Any, x: PyTree, last_step: Array) -
         return v - step * H(v)
 
     def inverse(v: Array) -> Array:
-        return J(_solve_symmetric(lambda u: J(u - keep(J(u))), J(v)))
+        return J(_solve_symmetric(lambda u: J(u - keep(J(u))), J(v), tol))
 
     r = eqx.filter_jvp(image, (model,), (change,))[1]
     if r is None:
@@ -92,22 +101,25 @@ def _value(model: tuple[Any, Any], x: PyTree) -> Array:
 
 
 @eqx.filter_custom_jvp
-def _implicit(model: Any, x: PyTree, value: Array, last_step: Array) -> tuple[PyTree, Array]:
+def _implicit(
+    model: Any, x: PyTree, value: Array, last_step: Array, tol: Array
+) -> tuple[PyTree, Array]:
     return x, value
 
 
 @_implicit.def_jvp
 def _implicit_jvp(primals: Any, tangents: Any) -> Any:
-    model, change, last_step = primals[0], tangents[0], primals[3]
+    model, change = primals[0], tangents[0]
     x, value = _implicit(*primals)  # so that higher derivatives see `x` move
-    dx = _tangent(model, change, x, last_step)
+    dx = _tangent(model, change, x, *primals[3:])
     return (x, value), (dx, eqx.filter_jvp(_value, (model, x), (change, dx))[1])
 
 
 def differentiable(problem: Problem, solution: Solution) -> Solution:
     """`solution`, found with no derivatives, with those of `x` and `value` put back."""
     model = problem.loss, with_precision(problem.penalty, real_dtype(solution.x))
-    x, value = _implicit(model, solution.x, solution.value, solution.step_size)
+    tol = jax.lax.stop_gradient(jnp.asarray(problem.options.tol, solution.value.dtype))
+    x, value = _implicit(model, solution.x, solution.value, solution.step_size, tol)
     return replace(solution, x=x, value=value)
 
 

@@ -13,7 +13,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox._closure import Function
 from jaxprox._component import require_count
-from jaxprox._inputs import require_finite
+from jaxprox._inputs import canonical, require_finite
 from jaxprox._trees import is_traced, stop_gradient
 from jaxprox.engine.axes import Varying, split
 from jaxprox.engine.checkpoint import Checkpoint, solve_resumably
@@ -183,7 +183,7 @@ def _batch(
 ) -> Solution:
     tile = None if tile is None else require_count(tile, "tile")
     first, varying = split(problem, in_axes)
-    return _solve_batch(finalise(first), varying, tile, as_lane_mesh(mesh))
+    return _solve_batch(finalise(first), canonical(varying), tile, as_lane_mesh(mesh))
 
 
 def reported(solution: AnySolution, warn: bool, stacklevel: int) -> AnySolution:

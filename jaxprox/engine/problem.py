@@ -1,14 +1,15 @@
 """Checks and converts the arguments of a solve."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxprox._closure import hoist_closures
 from jaxprox._component import Component, Parameter, enforce, parameter
+from jaxprox._inputs import canonical
 from jaxprox._trees import is_traced, real_dtype
 from jaxprox.engine.gap import Gap
 from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, Test
@@ -18,6 +19,7 @@ from jaxprox.solvers.base import Solver
 from jaxprox.solvers.npg import NPG
 
 _TESTS = {"stationarity": Stationarity(), "objective": ObjectiveChange(), "gap": Gap()}
+_DEFAULT_SOLVER = NPG()
 
 
 class Options(Component):
@@ -27,6 +29,9 @@ class Options(Component):
     trace_length: int = eqx.field(static=True)
     tol: Parameter = parameter(at_least=0)
     max_steps: Parameter = parameter(at_least=0, whole=True)
+
+
+_cached_options = functools.lru_cache(Options)  # checking them takes a millisecond
 
 
 class Problem(eqx.Module):
@@ -52,7 +57,7 @@ def make_problem(
     """Convert the arguments. Their leaves may still carry batch axes."""
     loss = as_loss(loss)
     penalty = as_penalty(penalty)
-    solver = NPG() if solver is None else solver
+    solver = _DEFAULT_SOLVER if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a Solver such as NPG(), but is {solver!r}.")
     for name, value in (("tol", tol), ("max_steps", max_steps)):
@@ -65,18 +70,19 @@ def make_problem(
     if stop not in _TESTS:
         raise ValueError(f"stop must be one of {', '.join(map(repr, _TESTS))}, but is {stop!r}.")
     x0, test = loss.as_point(x0, "x0"), _TESTS[stop]
-    if stop == "stationarity" and solver._scales_stationarity:
-        test = AsReported()
+    tolerances = test.tolerances
+    if stop == "stationarity" and solver._own_tol:
+        test, tolerances = AsReported(), solver._own_tol
     if tol is None:
-        tol = test.tolerances[jnp.finfo(real_dtype(x0)).bits]
-    options = Options(test, int(max_steps) + 1 if trace else 0, tol, max_steps)
+        tol = tolerances[jnp.finfo(real_dtype(x0)).bits]
+    build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options
+    options = build(test, int(max_steps) + 1 if trace else 0, tol, max_steps)
     return Problem(loss, penalty, x0, solver, options)
 
 
 def finalise(problem: Problem) -> Problem:
     """Check one problem, free of batch axes, and make all its numbers arguments of the program."""
-    enforce((problem.loss, problem.penalty, problem.solver), problem.x0)
+    enforce((problem.loss, problem.penalty), problem.x0)
     problem.solver.check(problem.loss, problem.penalty)
     problem.options.test.check(problem.loss, problem.penalty)
-    problem = hoist_closures(problem, problem.x0)
-    return jax.tree.map(lambda a: jnp.asarray(a) if type(a) is float else a, problem)
+    return canonical(hoist_closures(problem, problem.x0))

@@ -70,8 +70,6 @@ class Stationarity(Test):
 class AsReported(Test):
     """The measure of a solver that has a stationarity test of its own."""
 
-    tolerances: ClassVar[dict[int, float]] = {32: 1.0, 64: 1.0}
-
     def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
         return new.stationarity
 

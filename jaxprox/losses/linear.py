@@ -110,15 +110,15 @@ class LinearModel(Loss):
         )
 
     def zeros(self) -> PyTree | None:
-        zeros = self._operator.zeros()
-        if zeros is not None and isinstance(self._operator, Matrix):
-            zeros = jnp.zeros(jnp.shape(zeros) + self._target.shape[1:])
+        A = self._operator
+        zeros = A.zeros()
+        if isinstance(A, Matrix):
+            zeros = np.zeros(np.shape(zeros) + self._target.shape[1:], real_dtype(self._target))
         return None if zeros is None else self._cast(zeros)
 
     def _cast(self, x: PyTree) -> PyTree:
-        domain = self._operator.zeros()
-        if isinstance(self._operator, Matrix):
-            domain = (domain, self._target)
+        A = self._operator
+        domain = (A.zeros(), self._target) if isinstance(A, Matrix) else A.zeros()
         if is_complex(domain):
             x = jax.tree.map(lambda leaf: leaf.astype(complex), x)
         return with_precision(x, real_dtype(self._target))

@@ -61,8 +61,8 @@ class Matrix(Operator):
             )
         return self._times(x)
 
-    def zeros(self) -> Array:
-        return jnp.zeros(self.matrix.shape[-1], self.matrix.dtype)
+    def zeros(self) -> Any:
+        return np.zeros(self.matrix.shape[-1], self.matrix.dtype)
 
     @abc.abstractmethod
     def _times(self, x: Array) -> Array: ...

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprox._component import Component, Spec, enforce
-from jaxprox._inputs import as_variable
+from jaxprox._inputs import as_variable, canonical
 from jaxprox._spread import BATCH_HINT, spread
 from jaxprox._trees import (
     flatten,
@@ -68,7 +68,7 @@ class FlatPenalty(Penalty):
     def _prox(self, v: Array, step: Array) -> Array: ...
 
     def __call__(self, x: PyTree) -> Array:
-        return _value(self, as_variable(x))
+        return _value(canonical(self), as_variable(x))
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         x = as_variable(x)
@@ -77,7 +77,7 @@ class FlatPenalty(Penalty):
             steps = [] if is_traced(step) else jax.device_get(jax.tree.leaves(step))
             if not all(np.min(one) >= 0 for one in steps):
                 raise ValueError(f"step must be non-negative, but is {step}.")
-        return _prox(self, x, as_variable(step, "step"))
+        return _prox(canonical(self), x, as_variable(step, "step"))
 
     def _on(self, x: PyTree, groups: int | None = None) -> Self:
         """A copy whose parameters are scalars or flat vectors, in the precision of `x`.

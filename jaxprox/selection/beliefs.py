@@ -94,10 +94,8 @@ def posterior_starts(problem: Problem, pilot: Array, key: PRNGKeyArray, count: i
             error, explained = b - matmul(A, told.centre), gain * squares
             mean = told.centre + matmul(gain * error, A)
             noise = jnp.mean((error * (1 - explained)) ** 2 + noise * explained)
-            fresh, weight = (
-                _without(told, mean, 1 - jnp.sum(explained) / p),
-                jnp.where(i, _DAMPING, 1),
-            )
+            fresh = _without(told, mean, 1 - jnp.sum(explained) / p)
+            weight = jnp.where(i, _DAMPING, 1)
             seen = jax.tree.map(lambda new, old: weight * new + (1 - weight) * old, fresh, seen)
             told, prior, *beliefs = _denoise(seen, prior)
             return told, seen, prior, jnp.maximum(noise, 1e-6 / n), beliefs

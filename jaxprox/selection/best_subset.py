@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxprox._inputs import canonical
 from jaxprox._trees import is_traced, replace, stop_gradient
 from jaxprox.engine.devices import as_lane_mesh
 from jaxprox.engine.minimize import LossLike, reported, solve_one
@@ -38,7 +39,7 @@ def search(
 ) -> Solution:
     """The search on a checked problem. Monotone NPG finishes it, and so decides the status."""
     require_counting(given, "best_subset")
-    standard = standardise(replace(given, solver=_FINISHER))
+    standard = standardise(replace(given, solver=canonical(_FINISHER)))
     frozen = stop_gradient(standard.problem) if is_traced(standard) else standard.problem
     room = Capacity.of(given, capacity, is_traced((frozen, key)))
     v, stats, room = search_supports(frozen, key, effort, room, is_plain(given), mesh)

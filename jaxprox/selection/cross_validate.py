@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox._component import enforce, require_count
 from jaxprox._inputs import as_numeric
-from jaxprox._trees import is_traced, real_dtype, replace
+from jaxprox._trees import is_staging, is_traced, replace
 from jaxprox.engine.devices import as_lane_mesh
 from jaxprox.engine.minimize import LossLike, reported
 from jaxprox.engine.problem import Problem
@@ -20,7 +20,7 @@ from jaxprox.engine.solution import Solution
 from jaxprox.losses.base import as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.selection.best_subset import require_effort
-from jaxprox.selection.folds import Folds, Standardised, make_folds
+from jaxprox.selection.folds import Folds, make_folds
 from jaxprox.selection.lam_steps import STRATEGIES
 from jaxprox.selection.path import (
     Path,
@@ -30,6 +30,7 @@ from jaxprox.selection.path import (
     read_grid,
     stacked,
     sweep_mode,
+    unstacked,
     uses_moves,
 )
 from jaxprox.selection.standard import Counting
@@ -97,16 +98,13 @@ def cross_validate(
         raise ValueError("Give folds or validation, not both.")
     if strategy not in STRATEGIES:
         raise ValueError(f"strategy must be one of {STRATEGIES}, but is {strategy!r}.")
-    given, mesh, num = (
-        read_grid(penalty, lams, sizes),
-        as_lane_mesh(mesh),
-        require_count(num, "num"),
-    )
+    given, mesh = read_grid(penalty, lams, sizes), as_lane_mesh(mesh)
     if given is not None and strategy == "adaptive":
         raise ValueError("strategy='adaptive' chooses its own grid, so leave out lams and sizes.")
-    key, effort = jax.random.key(0) if key is None else key, effort and require_effort(effort)
+    num, key = require_count(num, "num"), jax.random.key(0) if key is None else key
+    effort = None if effort is None else require_effort(effort)
     base = make_grid_problem(loss, penalty, x0, given, solver, tol, stop, max_steps, False)
-    if is_traced((base, key, jnp.zeros(()))):
+    if is_traced((base, key)) or is_staging():
         raise TypeError("cross_validate needs concrete values. Under jit, use path.")
     if validation is None:
         split = make_folds(base.loss, 5 if folds is None else folds, key)
@@ -114,55 +112,34 @@ def cross_validate(
         split = Folds(None, [as_loss(validation)])
         eqx.filter_eval_shape(split.held_out[0], base.x0)  # a wrong shape is reported now
 
-    def by_subsets(problem: Problem) -> tuple[Grid, Solution, Any, list[Solution]]:
-        own = [
-            replace(
-                problem,
-                loss=one,
-                penalty=problem.penalty._in_fold(one)
-                if isinstance(problem.penalty, Standardised)
-                else problem.penalty,
-            )
-            for one in split.losses(problem.loss)
-        ]
-        moves = uses_moves(problem, solver, strategy)
-        walk = SubsetPath(own, split, given.name if given else "lam", moves)
-        walk.trace(given, strategy, num, progress)
+    # Both return the grid, the solutions on all the data and then by fold, and the errors.
+    def by_subsets(problem: Problem) -> tuple[Grid, list[Solution], np.ndarray]:
+        walk = SubsetPath(problem, split, given, uses_moves(problem, solver, strategy))
+        walk.trace(strategy, num, progress)
         if effort is not None:
             walk.deepen(key, effort, mesh, progress)
         if refine:
             walk.refine()
-        stops, real = walk.stops, real_dtype(problem.x0)
-        if given is not None:
-            by_value = {stop.lam: stop for stop in stops}
-            stops = [by_value[value] for value in given.values.tolist()]
-        grid = given or Grid("lam", jnp.array([stop.lam for stop in stops], real))
-        fits, *rest = (stacked([stop.solutions[i] for stop in stops]) for i in range(len(own)))
-        return grid, fits, np.transpose([stop.errors for stop in stops]), rest
+        return walk.results()
 
-    def by_sweep(problem: Problem) -> tuple[Grid, Solution, Any, list[Solution]]:
-        grid, chosen = (
-            given or geometric_grid(problem, num, ratio),
-            sweep_mode(problem, solver, mode, mesh),
-        )
-        if split.training is None:
-            lanes = [sweep(problem, grid, None, chosen, mesh, progress)]
-        else:
-            problem = replace(problem, loss=split.losses(problem.loss)[0])
-            lanes = list(sweep(problem, grid, split.training, chosen, mesh, progress))  # type: ignore[call-overload]
-        return grid, lanes[0], split.errors([lane.x for lane in lanes]), lanes[1:]
+    def by_sweep(problem: Problem) -> tuple[Grid, list[Solution], np.ndarray]:
+        grid = given or geometric_grid(problem, num, ratio)
+        problem = replace(problem, loss=split.losses(problem.loss)[0])
+        chosen = sweep_mode(problem, solver, mode, mesh)
+        solved = sweep(problem, grid, split.training, chosen, mesh, progress)
+        lanes = [solved] if split.training is None else unstacked(solved)
+        return grid, lanes, split.errors([lane.x for lane in lanes])
 
     name, values = _second_grid(base.penalty, second)
     run = by_subsets if isinstance(penalty, Counting) else by_sweep
     results = [run(base if name is None else at(base, name, value)) for value in values]
-    lowest = np.array(
-        [np.nan_to_num(errors.mean(0), nan=np.inf).min() for _, _, errors, _ in results]
+    lowest = [np.nan_to_num(errors.mean(0), nan=np.inf).min() for *_, errors in results]
+    best = int(np.argmin(lowest))
+    grid, lanes, errors = results[best]
+    reported(stacked(lanes), warn, stacklevel=3)
+    result = CrossValidation(Path.of(lanes[0], grid), jnp.asarray(errors))
+    if name is None:
+        return result
+    return replace(
+        result, second={name: jnp.asarray(values[best])}, second_errors=jnp.array(lowest)
     )
-    grid, fits, errors, rest = results[int(np.argmin(lowest))]
-    reported(stacked([fits, *rest]), warn, stacklevel=3)
-    chosen = (
-        (None, None)
-        if name is None
-        else ({name: jnp.asarray(values[np.argmin(lowest)])}, jnp.asarray(lowest))
-    )
-    return CrossValidation(Path.of(fits, grid), jnp.asarray(errors), *chosen)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox._trees import replace
+from jaxprox.engine.problem import Problem
 from jaxprox.losses.base import Loss
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.linear import LinearModel
@@ -103,11 +104,14 @@ def make_folds(loss: Loss, folds: Any, key: Array) -> Folds:
 class Standardised(L0):
     """`L0` whose ℓ1 and ℓ2 terms apply to columns standardised on each fold's training rows."""
 
-    def _in_fold(self, loss: Any) -> L0:
-        """A constant column, which is the intercept, makes the spread one about the mean."""
-        share = loss._row_weights() / jnp.sum(loss._row_weights())
-        A = loss._operator
+
+def in_fold(problem: Problem, loss: Any) -> Problem:
+    """The problem with the loss of one fold."""
+    penalty = problem.penalty
+    if isinstance(penalty, Standardised):
+        share, A = loss._row_weights() / jnp.sum(loss._row_weights()), loss._operator
         squares, mean = A.squared_norms(share), A.adjoint(share, loss.zeros())
-        centred = jnp.any((self.weights == 0) & (squares > 0))
-        variance = np.asarray(jnp.maximum(squares - centred * mean**2, 0))
-        return replace(self, l1=self.l1 * variance**0.5, l2=self.l2 * variance)
+        has_intercept = jnp.any((penalty.weights == 0) & (squares > 0))
+        variance = np.asarray(jnp.maximum(squares - has_intercept * mean**2, 0))
+        penalty = replace(penalty, l1=penalty.l1 * variance**0.5, l2=penalty.l2 * variance)
+    return replace(problem, loss=loss, penalty=penalty)

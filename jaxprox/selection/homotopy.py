@@ -32,11 +32,13 @@ class _Trail(NamedTuple):
     drift: Array
     columns: Array
     H: Array
+    pending: Array  # `H` still lacks `owed` times the outer product of this
     # For each column:
     pull: Array
     slope: Array
     barred: Array  # in the support, or in its span
     # For the whole:
+    owed: Array
     lam: Array
     kinks: Array
     written: Array
@@ -72,10 +74,13 @@ def _next_kink(design: Design, weights: Array, lams: Array, trail: _Trail) -> _T
     # `e` combines the columns into the one direction that the support gains or loses.
     place = jnp.arange(k) == jnp.where(adds, jnp.argmax(trail.slots == p), out)
     column = design.columns(into[None])[0]
-    e = matmul(trail.H, jnp.where(adds, -matmul(trail.columns, column), place)) + (place & adds)
-    columns = trail.columns.at[jnp.where(adds, jnp.argmax(place), k)].set(column, mode="drop")
+    # Both tables are written before they are read, which lets XLA update them in place.
+    H = trail.H + jnp.outer(trail.pending, trail.owed * trail.pending)
+    columns = trail.columns.at[jnp.argmax(trail.slots == p)].set(column)
+    used = trail.slots < p
+    e = used * matmul(H, jnp.where(adds, -matmul(columns, column) * used, place)) + (place & adds)
     left = matmul(e, columns)
-    pivot, r = jnp.sum(left**2), design.correlate(left[None])[0]
+    pivot, r = jnp.sum(left**2), design.correlate(left)
     enters = adds & (pivot > design.floor[into])
     scale = jnp.where(enters, 1 / pivot, jnp.where(adds, 0, -1 / e[out]))
     sign = jnp.sign(trail.pull[into]) * weights[into]
@@ -90,10 +95,12 @@ def _next_kink(design: Design, weights: Array, lams: Array, trail: _Trail) -> _T
         used * (trail.fit + by_fit * e),
         used * (trail.drift + by_drift * e),
         columns,
-        jnp.where(used[:, None] & used[None], trail.H + jnp.outer(e, scale * e), 0),
+        H,
+        e,
         trail.pull - by_fit * r,
         trail.slope + by_drift * r,
         jnp.where(adds, trail.barred.at[into].set(True), inside),
+        scale,
         lam,
         trail.kinks + 1,
         written,
@@ -108,11 +115,12 @@ def lasso_points(problem: Problem, lams: Array) -> Array:
     p, n = len(v), len(design.b)
     weights = v + (1 if penalty.weights is None else penalty.weights)
     most, zero = min(p + 1, n + 1, _MAX_SUPPORT), jnp.int32(0)
-    none, pull = v[:0], design.correlate(design.b[None])[0]
+    none, pull = v[:0], design.correlate(design.b)
     trail = _Trail(
-        jnp.zeros(0, jnp.int32), none, none, none, none.reshape(0, n), none.reshape(0, 0),
+        jnp.zeros(0, jnp.int32), none, none, none, none.reshape(0, n), none.reshape(0, 0), none,
         pull, v, design.diagonal == 0,
-        jnp.full((), jnp.inf, v.dtype), zero, zero, jnp.zeros((len(lams), p), v.dtype),
+        jnp.zeros((), v.dtype), jnp.full((), jnp.inf, v.dtype), zero, zero,
+        jnp.zeros((len(lams), p), v.dtype),
     )  # fmt: skip
 
     def goes_on(trail: _Trail) -> Array:
@@ -125,7 +133,8 @@ def lasso_points(problem: Problem, lams: Array) -> Array:
         extra = min(most - capacity, max(_FIRST_STAGE, capacity // 2))
         capacity += extra
         vectors = {
-            name: jnp.pad(getattr(trail, name), (0, extra)) for name in ("signs", "fit", "drift")
+            name: jnp.pad(getattr(trail, name), (0, extra))
+            for name in ("signs", "fit", "drift", "pending")
         }
         trail = trail._replace(
             slots=jnp.pad(trail.slots, (0, extra), constant_values=p),

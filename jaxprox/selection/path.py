@@ -1,7 +1,6 @@
 """Solutions over a grid of λ, or of support sizes."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxprox._component import require_count
 from jaxprox._inputs import as_numeric
 from jaxprox._progress import shown
-from jaxprox._trees import is_complex, is_traced, real_dtype, replace, take
+from jaxprox._trees import is_complex, is_staging, is_traced, real_dtype, replace, take
 from jaxprox.engine.devices import as_lane_mesh
 from jaxprox.engine.minimize import LossLike, reported, solve_one
 from jaxprox.engine.problem import Problem, finalise, make_problem
@@ -95,11 +94,10 @@ def make_grid_problem(
 ) -> Problem:
     """The checked problem, with a stand-in for the parameter that varies."""
     problem = make_problem(loss, penalty, x0, *options)
-    if grid is None or is_traced(grid):
-        return finalise(
-            at(problem, "lam", 1.0) if grid is None else at(problem, grid.name, grid.values[0])
-        )
-    return finalise(at(problem, grid.name, np.min(np.asarray(grid.values))))
+    if grid is None:
+        return finalise(at(problem, "lam", 1.0))
+    least = grid.values[0] if is_traced(grid) else np.min(np.asarray(grid.values))
+    return finalise(at(problem, grid.name, least))
 
 
 def uses_moves(problem: Problem, solver: Solver | None, mode: str) -> bool:
@@ -108,10 +106,8 @@ def uses_moves(problem: Problem, solver: Solver | None, mode: str) -> bool:
     return plain and solver is None and mode in ("auto", "decreasing")
 
 
-def one_point(moves: bool) -> Callable[[Problem], Solution]:
-    return (
-        (lambda problem: search(problem, jax.random.key(0), 0, None, None)) if moves else solve_one
-    )
+def by_moves(problem: Problem) -> Solution:
+    return search(problem, jax.random.key(0), 0, None, None)
 
 
 def geometric_grid(problem: Problem, num: int, ratio: float) -> Grid:
@@ -126,12 +122,17 @@ def stacked(solutions: list[Solution]) -> Solution:
     return jax.tree.map(lambda *parts: join(parts), *solutions)
 
 
+def unstacked(solutions: Solution) -> list[Solution]:
+    host = jax.device_get(solutions)
+    return [jax.device_put(take(host, i)) for i in range(len(host.value))]
+
+
 def _chained(problem: Problem, grid: Grid, progress: bool) -> Solution:
     """Exact moves at each value, from the sparsest, each from the last one's support."""
-    order, solve = jnp.argsort(grid.values, descending=grid.name == "lam"), one_point(True)
+    order = jnp.argsort(grid.values, descending=grid.name == "lam")
 
     def link(x: Array, value: Array) -> tuple[Array, Solution]:
-        solution = solve(at(problem, grid.name, value, x))
+        solution = by_moves(at(problem, grid.name, value, x))
         return solution.x, solution
 
     if is_traced((problem, order)):
@@ -145,11 +146,9 @@ def _chained(problem: Problem, grid: Grid, progress: bool) -> Solution:
 
 def sweep_mode(problem: Problem, solver: Solver | None, mode: str, mesh: Mesh | None) -> str:
     follows = mode == "auto" and solver is None and mesh is None and homotopy.applies(problem)
-    return (
-        "homotopy"
-        if follows and problem.options.test.certifies
-        else choose_mode(problem, mode, mesh)
-    )
+    if follows and problem.options.test.certifies:
+        return "homotopy"
+    return choose_mode(problem, mode, mesh)
 
 
 def path(
@@ -192,11 +191,13 @@ def path(
     chosen = sweep_mode(problem, solver, mode, mesh)
     moves = mesh is None and uses_moves(problem, solver, mode)
     if grid is None and isinstance(penalty, Counting) and chosen != "batch":
-        if is_traced((problem, jnp.zeros(()))):
+        if is_traced(problem) or is_staging():
             raise ValueError("An ℓ0 grid depends on the solutions. Under jit or vmap, give lams.")
 
         def visit(lam: float, last: Stop | None) -> Stop:
-            solution = one_point(moves)(at(problem, "lam", lam, last and last.solutions[0].x))
+            solution = (by_moves if moves else solve_one)(
+                at(problem, "lam", lam, last and last.solutions[0].x)
+            )
             return Stop(lam, [solution], np.zeros(0))
 
         walker = Walker(problem, visit, float(lam_max(loss, penalty, problem.x0)), moves, num)

@@ -44,9 +44,9 @@ class Design(NamedTuple):
         columns = self.A.columns(jnp.minimum(index, p - 1)).T * self.rows[None]
         return jnp.where((index < p)[:, None], columns, 0)
 
-    def correlate(self, vectors: Array) -> Array:
-        """The inner products of each row of `vectors` with all columns."""
-        return jax.vmap(lambda y: self.A.adjoint(self.rows * y, self.diagonal))(vectors)
+    def correlate(self, y: Array) -> Array:
+        """The inner products of `y` with all columns."""
+        return self.A.adjoint(self.rows * y, self.diagonal)
 
 
 class Fit(NamedTuple):
@@ -94,7 +94,7 @@ class Tables(NamedTuple):
         p = len(design.diagonal)
         used = fit.slots < p
         inverse = solve_triangular(fit.R, jnp.diag(used.astype(fit.x.dtype))) * used[:, None]
-        products = design.correlate(jnp.concatenate([fit.residual[None], fit.Q.T]))
+        products = jax.vmap(design.correlate)(jnp.concatenate([fit.residual[None], fit.Q.T]))
         Z = products[1:] * used[:, None]
         inside = scatter(jnp.zeros(p, bool), fit.slots, True)
         W = jnp.where(inside[None], fit.slots[:, None] == jnp.arange(p)[None], matmul(inverse, Z))
@@ -128,7 +128,7 @@ class Tables(NamedTuple):
         columns = jnp.where(place[:, None], design.columns(into[None]), self.columns)
         left = matmul(e, columns)
         pivot = jnp.sum(left**2) + jnp.sum(gather(design.ridge, slots) * e**2)
-        r = scatter(jnp.where(inside, 0, design.correlate(left[None])[0]), into, pivot)
+        r = scatter(jnp.where(inside, 0, design.correlate(left)), into, pivot)
         scale = jnp.where(into < p, 1 / pivot, 0)
         pull = scale * gather(q, into)
         W = jnp.where(stays[:, None], self.W - jnp.outer(lost, u), 0) + jnp.outer(scale * e, r)

@@ -3,18 +3,20 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxprox._progress import shown
-from jaxprox._trees import is_complex
+from jaxprox._trees import is_complex, real_dtype
+from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.selection.best_subset import search
-from jaxprox.selection.folds import Folds
+from jaxprox.selection.folds import Folds, in_fold
 from jaxprox.selection.lam_steps import Stop, Walker
-from jaxprox.selection.path import at, one_point
+from jaxprox.selection.path import at, by_moves, stacked
 from jaxprox.selection.scale import lam_max
 from jaxprox.selection.sweep import Grid
 
@@ -25,8 +27,10 @@ _HOPELESS = 1.25  # if its error is this many times the best
 class SubsetPath:
     """The path of each fold, on one shared grid. `problems[0]` is on all the data."""
 
-    def __init__(self, problems: list[Problem], folds: Folds, name: str, moves: bool) -> None:
-        self.problems, self.folds, self.name, self.moves = problems, folds, name, moves
+    def __init__(self, problem: Problem, folds: Folds, grid: Grid | None, moves: bool) -> None:
+        self.problems = [in_fold(problem, loss) for loss in folds.losses(problem.loss)]
+        self.folds, self.grid, self.moves = folds, grid, moves
+        self.name = "lam" if grid is None else grid.name
         self.stops: list[Stop] = []
 
     def _stop(self, value: float, solutions: list[Solution]) -> Stop:
@@ -42,15 +46,15 @@ class SubsetPath:
         ]
 
     def _visit(self, value: float, last: Stop | None) -> Stop:
-        return self._stop(value, self._solved(value, last, one_point(self.moves)))
+        return self._stop(value, self._solved(value, last, by_moves if self.moves else solve_one))
 
     @property
     def _best(self) -> int:
         return int(np.argmin([stop.error for stop in self.stops]))
 
-    def trace(self, grid: Grid | None, strategy: str, num: int, progress: bool) -> None:
+    def trace(self, strategy: str, num: int, progress: bool) -> None:
         """Fill `stops`, from the sparsest."""
-        if grid is None:
+        if self.grid is None:
             full = self.problems[0]
             top = float(lam_max(full.loss, full.penalty, full.x0))
             for stop in shown(
@@ -63,7 +67,7 @@ class SubsetPath:
                     break
         else:
             falling = (self.name == "lam") == (strategy == "decreasing")
-            for value in shown(sorted(set(grid.values.tolist()), reverse=falling), progress):
+            for value in shown(sorted(set(self.grid.values.tolist()), reverse=falling), progress):
                 self.stops.append(self._visit(value, self.stops[-1] if self.stops else None))
         self.stops.sort(key=lambda stop: -stop.lam if self.name == "lam" else stop.lam)
 
@@ -99,7 +103,7 @@ class SubsetPath:
             for side in (range(anchor - 1, -1, -1), range(anchor + 1, len(values))):
                 for index in side:
                     seed = self.stops[index - side.step]
-                    if not self._offer(index, self._solved(values[index], seed, one_point(True))):
+                    if not self._offer(index, self._solved(values[index], seed, by_moves)):
                         break
                     lowest = self.stops[self._best].error
                     if self.stops[index].error - lowest > (_HOPELESS - 1) * abs(lowest):
@@ -110,3 +114,12 @@ class SubsetPath:
         best = self._best
         fresh = self._visit(self.stops[best].lam, None)
         self.stops[best] = min(self.stops[best], fresh, key=lambda stop: stop.error)
+
+    def results(self) -> tuple[Grid, list[Solution], np.ndarray]:
+        """The grid, each problem's solutions in its order, and the errors."""
+        by_value = {stop.lam: stop for stop in self.stops}
+        values = list(by_value) if self.grid is None else self.grid.values.tolist()
+        grid = self.grid or Grid("lam", jnp.array(values, real_dtype(self.problems[0].x0)))
+        stops = [by_value[value] for value in values]
+        lanes = [stacked([stop.solutions[i] for stop in stops]) for i in range(len(self.problems))]
+        return grid, lanes, np.transpose([stop.errors for stop in stops])

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from jaxprox._progress import shown
-from jaxprox._trees import is_traced, real_dtype, replace, size, stop_gradient, take
+from jaxprox._trees import is_traced, only_if, real_dtype, replace, size, stop_gradient, take
 from jaxprox.engine.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.devices import solve_lanes
 from jaxprox.engine.implicit import differentiable_batch
@@ -41,13 +41,18 @@ def _lanes(grid: Grid, weights: Array | None) -> Varying:
     }
 
 
-def _for_each(run: Any, problem: Problem, weights: Array | None, starts: PyTree) -> PyTree:
-    """`run` on each weighting, side by side, with the results one after another."""
+def _for_each(
+    run: Any, problem: Problem, weights: Array | None, starts: PyTree, in_turn: bool = False
+) -> PyTree:
+    """`run` on each weighting, side by side or `in_turn`, with the results one after another."""
     if weights is None:
         return run(replace(problem, x0=take(starts, 0)))
-    results = jax.vmap(lambda w, x0: run(replace(with_lane(problem, {"loss.weights": w}), x0=x0)))(
-        weights, starts
-    )
+
+    def weighted(own: tuple[Array, PyTree]) -> PyTree:
+        return run(replace(with_lane(problem, {"loss.weights": own[0]}), x0=own[1]))
+
+    lanes = weights, starts
+    results = jax.lax.map(weighted, lanes) if in_turn else jax.vmap(weighted)(lanes)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
 
 
@@ -71,7 +76,8 @@ def _followed(problem: Problem, grid: Grid, weights: Array | None, starts: PyTre
 
         return jax.vmap(check)(grid.values, homotopy.lasso_points(problem, grid.values))
 
-    return _for_each(follow, problem, weights, starts)
+    # Each fold has tables of its own, which a CPU keeps in its cache only one at a time.
+    return _for_each(follow, problem, weights, starts, jax.default_backend() == "cpu")
 
 
 _batch = eqx.filter_jit(solve_lanes)
@@ -139,7 +145,7 @@ def _finished(problem: Problem, lanes: Varying, checked: Solution) -> Solution:
 
     passed = jnp.all(checked.converged)
     if is_traced(passed):
-        return jax.lax.cond(passed, lambda: checked, finish)
+        return only_if(~passed, finish, checked)
     return checked if passed else finish()
 
 

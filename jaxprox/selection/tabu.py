@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxprox._trees import epsilon, gather, scatter, select
@@ -40,18 +41,28 @@ def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple
     locked = (gather(walk.banned_until, tables.slots) > walk.time) & ~at_record
     cost = jnp.where(locked, jnp.inf, 0.5 * tables.x * lift)
 
-    def swaps(W: Array, q: Array, d: Array) -> Array:
-        gain = 0.5 * (q[None] + W * lift[:, None]) ** 2 / (d[None] + W * W * stiffness[:, None])
-        return (cost + prices.swap_out)[:, None] - gain
+    leaving_cost = cost + prices.swap_out
+
+    def swaps(i: Any, W: Array, q: Array, d: Array) -> Array:
+        return leaving_cost[i] - 0.5 * (q + W * lift[i]) ** 2 / (d + W * W * stiffness[i])
+
+    def lowest(i: Array, best: Array) -> Array:
+        row = swaps(i, tables.W[i], tables.q, d)
+        return jnp.where(row < best, row, best)
 
     eligible = tables.d > design.floor
     d = jnp.where(eligible, tables.d, 1)
     adds = prices.add - 0.5 * tables.q**2 / d
-    entries = jnp.minimum(adds, jnp.min(swaps(tables.W, tables.q, d), axis=0) + prices.swap_in)
+    if jax.default_backend() == "cpu":  # twice as fast as a reduction, and it skips empty slots
+        rows = jnp.max(jnp.where(leaving_cost < jnp.inf, jnp.arange(k) + 1, 0))
+        best_swaps = jax.lax.fori_loop(0, rows, lowest, jnp.full_like(d, jnp.inf))
+    else:
+        best_swaps = jnp.min(swaps(np.s_[:, None], tables.W, tables.q[None], d[None]), axis=0)
+    entries = jnp.minimum(adds, best_swaps + prices.swap_in)
     allowed = (walk.banned_until <= walk.time) | (walk.value + entries < walk.record - noise)
     entries = jnp.where(eligible & allowed, entries, jnp.inf)
     into = jnp.argmin(entries)
-    partners = swaps(tables.W[:, into, None], tables.q[into, None], d[into, None])[:, 0]
+    partners = swaps(slice(None), tables.W[:, into], tables.q[into], d[into])
     out = jnp.where(adds[into] <= entries[into], k, jnp.argmin(partners))
 
     drops = cost + prices.drop

@@ -109,7 +109,8 @@ class Solver(Component):
     state. Then no lane of a batch waits for another lane's search.
     """
 
-    _scales_stationarity: ClassVar[bool] = False  # whether 1 means converged
+    # The default `tol` by bits, for a solver whose `stationarity` is already relative.
+    _own_tol: ClassVar[dict[int, float]] = {}
 
     @abc.abstractmethod
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:

@@ -13,6 +13,7 @@ from jaxprox._trees import (
     gather,
     is_complex,
     max_abs,
+    only_if,
     scatter,
     unflatten,
     with_precision,
@@ -37,7 +38,8 @@ class DerivativeFreeBCD(Blockwise):
     """Block proximal steps on finite differences. `f` is never differentiated: see `BlackBox`.
 
     A sweep is accepted if `F` falls by `αε²/σ`, and otherwise `σ` doubles. The method has its own
-    stopping test, `σ‖s‖∞ < ε` or `F ≤ target`. The residual is `σ‖s‖∞/ε`, and `tol` defaults to 1.
+    stopping test, `σ‖s‖∞ < ε` or `F ≤ target`. The residual is `σ‖s‖∞` in units that put `ε` at
+    the default `tol`, which is 1e-7, or 3e-3 in float32.
 
     The penalty is convex and separable, or a `Ball` or a `HalfSpace`. Blocks that cannot move alone
     on the boundary of those two may still move together, so there each sweep ends with a joint
@@ -61,7 +63,7 @@ class DerivativeFreeBCD(Blockwise):
     curvature: Parameter = parameter(at_least=0)
     target: Parameter = parameter(may_be_infinite=True)
 
-    _scales_stationarity: ClassVar[bool] = True
+    _own_tol: ClassVar[dict[int, float]] = {32: 3e-3, 64: 1e-7}
 
     def __init__(
         self,
@@ -104,9 +106,7 @@ class DerivativeFreeBCD(Blockwise):
             )
             return (above - below) / (high - low)
 
-        slopes = jax.lax.map(
-            lambda j: jax.lax.cond(j < len(x), along, lambda _: 0 * smooth, j), index
-        )
+        slopes = jax.lax.map(lambda j: only_if(j < len(x), lambda: along(j), 0 * smooth), index)
         return slopes, jnp.sum(index < len(x)) * sum(map(abs, sides))
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
@@ -142,7 +142,8 @@ class DerivativeFreeBCD(Blockwise):
         self, loss, old = with_precision(self, state.value.dtype), as_loss(loss), state.memory
         start, step = flatten(state.x), 1 / (old.sigma + self.curvature)
         local = jnp.maximum(max_abs(state.gradient), old.bent * max_abs(start))
-        eps = 8 * epsilon(start) ** 0.5 * jnp.clip(local, 1e-3 * old.size, old.size)
+        tol = self._own_tol[8 * start.dtype.itemsize]
+        eps = tol * jnp.clip(local, 1e-3 * old.size, old.size)
         eps = eps if self.eps is None else self.eps
         spacing = eps / (old.sigma * len(start) ** 0.5)
 
@@ -184,9 +185,9 @@ class DerivativeFreeBCD(Blockwise):
 
         z = unflatten(x, state.x)
         value = smooth + penalty(z)
-        residual = jnp.where(value <= self.target, 0, push / eps)
+        residual = jnp.where(value <= self.target, 0, tol * push / eps)
         falls = state.value - value >= self.decrease * eps**2 / old.sigma
-        accepted = jnp.isfinite(value) & (falls | (residual <= 1))
+        accepted = jnp.isfinite(value) & (falls | (residual <= tol))
         trial = state.point._replace(
             x=z,
             value=value,

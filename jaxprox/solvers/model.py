@@ -9,9 +9,10 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import static
-from jaxprox._trees import from_reals, inner, max_abs, select, to_reals
+from jaxprox._trees import flatten, from_reals, inner, max_abs, select, size, to_reals, unflatten
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.solvers import active_set
 from jaxprox.solvers.base import Solver, State, Stats
 from jaxprox.solvers.metrics import Linear
 from jaxprox.solvers.points import Pair, Point, bend, evaluate
@@ -31,10 +32,8 @@ class Model(Loss):
     def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
         d = otu.tree_sub(x, self.centre)
         image = from_reals(self.times(to_reals(d)), x)
-        value, gradient = (
-            inner(d, self.slope) + inner(d, image) / 2,
-            otu.tree_add(self.slope, image),
-        )
+        value = inner(d, self.slope) + inner(d, image) / 2
+        gradient = otu.tree_add(self.slope, image)
         if self.cubic is None:
             return value, gradient
         length = jnp.sqrt(inner(d, d))
@@ -48,7 +47,12 @@ class QuadraticModel(Model):
 
 
 def solve_model(
-    solver: Solver, model: Model, penalty: Penalty, done: Callable[[State], Array], limit: Any
+    solver: Solver,
+    model: Model,
+    penalty: Penalty,
+    x0: PyTree,
+    done: Callable[[State], Array],
+    limit: Any,
 ) -> State:
     """The state at which `done` first holds, or the last one within `limit` trials."""
 
@@ -61,7 +65,7 @@ def solve_model(
             count < limit
         )
 
-    start = solver.init(model, penalty, model.centre), jnp.int32(0)
+    start = solver.init(model, penalty, x0), jnp.int32(0)
     return jax.lax.while_loop(goes_on, trial, start)[0]
 
 
@@ -75,10 +79,18 @@ class Proposal(NamedTuple):
 
 
 def newton_trial(
-    solver: Solver, loss: Loss, penalty: Penalty, base: Point, H: Linear, tol: Array, limit: Any
+    solver: Solver, loss: Loss, penalty: Any, base: Point, H: Linear, tol: Array, limit: Any
 ) -> Proposal:
     model = QuadraticModel(base.x, base.gradient, H)
-    solved = solve_model(solver, model, penalty, lambda state: state.stationarity <= tol, limit)
+    x0, products = base.x, 0
+    if active_set.applies(penalty, x0):
+        x, products = flatten(x0), size(x0)
+        dense = jax.vmap(H)(jnp.eye(len(x), dtype=x.dtype))
+        x0 = unflatten(
+            active_set.minimise_faces(penalty._on(x0), dense, x, flatten(base.gradient), tol / 2),
+            x0,
+        )
+    solved = solve_model(solver, model, penalty, x0, lambda state: state.stationarity <= tol, limit)
     trial = evaluate(loss, penalty, solved.x, solved.step_size)
     # The inner solver's subgradient, with the true gradient in place of the model's, is no larger.
     bound = solved.stationarity + max_abs(otu.tree_sub(trial.gradient, solved.gradient))
@@ -87,7 +99,7 @@ def newton_trial(
     )
     bent = bend(loss, base, trial, Pair.between(base, trial))
     trial = select(jnp.isfinite(bound), trial._replace(stationarity=bound), trial)
-    return Proposal(trial, bent, modelled, solved.stats)
+    return Proposal(trial, bent, modelled, solved.stats.plus(products))
 
 
 def differences(old: Any, new: Any) -> tuple[Array, Array]:

@@ -1,11 +1,13 @@
 """Nesterov's momentum, and extrapolated points."""
 
-import jax
+from typing import Any
+
+import equinox as eqx
 import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox._trees import all_finite, inner, select
+from jaxprox._trees import all_finite, inner, only_if, select
 from jaxprox.losses.base import Loss
 from jaxprox.solvers.points import Point
 
@@ -15,14 +17,26 @@ def next_t(t: Array, ratio: ArrayLike = 1) -> Array:
     return (1 + jnp.sqrt(1 + 4 * ratio * t**2)) / 2
 
 
+def _evaluated(loss: Loss, y: PyTree, known: Point) -> Point:
+    smooth, gradient = loss.value_and_grad(y)
+    return known._replace(x=y, smooth=smooth, gradient=gradient)
+
+
+@eqx.filter_custom_jvp
 def evaluated_if(wanted: Array, loss: Loss, y: PyTree, known: Point) -> Point:
     """The point `y`, or `known` at no cost. Its `value` is not brought up to date."""
+    return only_if(wanted, lambda: _evaluated(loss, y, known), known)
 
-    def evaluated() -> Point:
-        smooth, gradient = loss.value_and_grad(y)
-        return known._replace(x=y, smooth=smooth, gradient=gradient)
 
-    return jax.lax.cond(wanted, evaluated, lambda: known)
+@evaluated_if.def_jvp
+def _evaluated_if_jvp(primals: Any, tangents: Any) -> Any:
+    """With no loop, so that an unrolled solve has reverse derivatives."""
+
+    def chosen(loss: Loss, y: PyTree, known: Point) -> Point:
+        return select(primals[0], _evaluated(loss, y, known), known)
+
+    point, change = eqx.filter_jvp(chosen, primals[1:], tangents[1:])
+    return point, eqx.combine(change, otu.tree_zeros_like(point))
 
 
 def extrapolate(

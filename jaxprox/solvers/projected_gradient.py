@@ -83,10 +83,8 @@ class ProjectedGradient(Searching):
             between = otu.tree_add_scale(state.x, search.step / old.reach, direction)
             z = select(search.step == old.reach, old.target, between)
             trial = evaluate(loss, Zero(), z, search.step)  # in the set, up to rounding
-        pair, slope = (
-            Pair.between(state, trial),
-            inner(state.gradient, otu.tree_sub(trial.x, state.x)),
-        )
+        pair = Pair.between(state, trial)
+        slope = inner(state.gradient, otu.tree_sub(trial.x, state.x))
         accepted = self._passes(trial, pair, reference(old.history), -self.decrease * slope)
 
         interpolates = isinstance(self.rule, Interpolated)

@@ -71,7 +71,8 @@ class ProximalQuasiNewton(Modelling):
     Args:
         metric: `G`: `LBFGS()` (the default), `BFGS()` or `ExactHessian()`.
         sufficient: `ρ`.
-        inner: The solver for the model. The default is `NPG()`.
+        inner: The solver for the model. The default is `NPG()`. Up to 256 real coordinates, with
+            `L1`, `ElasticNet` or a box, an active-set method gives it its start.
         forcing: The model is solved to this share of the outer residual,
         inner_steps: or for this many trials.
         shrink: `β`, the factor on `μ`.

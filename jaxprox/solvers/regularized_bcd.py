@@ -105,7 +105,7 @@ class RegularizedBCD(Blockwise):
             return jax.jvp(lambda y: view(y).gradient, (here.x,), (d,))[1]
 
         model = Model(here.x, here.gradient, times, sigma)
-        solved = solve_model(NPG(), model, box, done, _INNER_STEPS)
+        solved = solve_model(NPG(), model, box, here.x, done, _INNER_STEPS)
         return solved.x, solved.stats.gradients
 
     def step(self, loss: Loss, penalty: Any, state: State) -> State:

@@ -1,0 +1,28 @@
+site_name: jaxprox
+nav:
+  - The problem: index.md
+  - Which solver?: solvers.md
+  - Losses, penalties and sets: penalties.md
+  - Best subset: subset.md
+  - Choosing λ: selection.md
+  - Batching and devices: batching.md
+  - Derivatives: derivatives.md
+  - Your own penalty or solver: extending.md
+  - Coming from another library: migrating.md
+  - Benchmarks: benchmarks.md
+  - Architecture: architecture.md
+  - Limits: limits.md
+  - API reference: api.md
+theme: readthedocs
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_source: false
+            show_root_heading: true
+            merge_init_into_class: true
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false

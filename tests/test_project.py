@@ -1,0 +1,47 @@
+"""The manual's code runs, and the package keeps its shape."""
+
+import ast
+import re
+from pathlib import Path
+
+import jax
+import matplotlib
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [["losses", "penalties"], ["solvers"], ["engine"], ["selection"]]
+
+matplotlib.use("Agg")
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+def test_the_code_on_a_page_runs_with_jax_as_it_comes(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+        exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
+    plt.close("all")
+
+
+def test_ci_runs_every_shell_block():
+    commands = [block.strip() for page in PAGES for block in blocks(page, "sh")]
+    assert len(commands) == 2
+    script = (ROOT / ".ci" / "run").read_text().splitlines()
+    assert all(f"{command} || exit" in script for command in commands)
+
+
+def test_imports_point_one_way():
+    def height(name):
+        found = [level for level, names in enumerate(LAYERS) if name in names]
+        return found[0] if found else -1 if re.match("_[a-z]", name) else len(LAYERS)
+
+    for file in (ROOT / "jaxprox").rglob("*.py"):
+        own = file.relative_to(ROOT / "jaxprox").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxprox."):
+                assert height(node.module.split(".")[1]) <= height(own), (file, node.module)
