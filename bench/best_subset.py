@@ -26,7 +26,7 @@ LAMS, SIZES, EFFORTS = (1e-2, 3e-3, 1e-3), (5, 10, 20), (1, 0)
 def l0learn_path(A: np.ndarray, b: np.ndarray) -> np.ndarray:
     """One column of coefficients for each point of the CDPSI path."""
     options = {"algorithm": "CDPSI", "max_support_size": min(100, *A.shape), "intercept": False}
-    return fastsparsegams.fit(A, b, penalty="L0", **options).coeffs[0].toarray()
+    return fastsparsegams.fit(A.copy(), b.copy(), penalty="L0", **options).coeffs[0].toarray()
 
 
 def misfit(A: np.ndarray, b: np.ndarray, x: Any) -> Any:

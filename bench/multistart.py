@@ -22,7 +22,6 @@ jax.config.update("jax_enable_x64", True)
 
 MEMORY, TOL, MAX_STEPS = 15, 1e-7, 5000
 REAL_LAM, REAL_NONZEROS = 3e-3, 10
-JAXOPT_STARTS = 64  # it takes minutes on all of them, as each lane waits for the slowest
 SETTINGS = {
     "solver": jp.NPG(reference=jp.MaxOf(MEMORY)),
     "stop": "objective",
@@ -116,15 +115,17 @@ def compare(name: str, A: Any, b: Any, lam: float, starts: Any, rounds: int) -> 
     results = race(jobs, rounds)
     peers = {"NumPy loop": lambda: [numpy_npg(host[0], host[1], lam, x) for x in host[2]]}
     for label, acceleration in (("jaxopt", True), ("jaxopt, no acceleration", False)):
-        inputs = A, b, lam, starts[:JAXOPT_STARTS]
+        inputs = A, b, lam, starts
         peers[label] = functools.partial(
             jaxopt_solver(acceleration).lower(*inputs).compile(), *inputs
         )
     results |= race(peers, rounds=1)
     ours = results["jaxprox"][0] / len(starts)
     for label, (seconds, values) in results.items():
-        quality = ("", "") if label == "products alone" else (np.median(values), np.min(values))
-        each = seconds / len(values if "jaxopt" in label else starts)
+        quality = (
+            ("", "") if label == "products alone" else (np.median(values), float(np.min(values)))
+        )
+        each = seconds / len(starts)
         yield name, label, 1e3 * each, each / ours, *quality
 
 
@@ -137,18 +138,17 @@ def scaling(count: int) -> list[tuple[str, Any]]:
     """Run in a fresh process, so that compilation and peak memory are its own."""
     problem, many = planted(10 * count)
     loss, lam, few = problem.loss, float(problem.lam), jax.block_until_ready(many[:count])
-    began, _ = timed(lambda: jp.multistart(loss, jp.L0(lam), few, **SETTINGS))
+    brief = SETTINGS | {"max_steps": 1}
+    began, again = (timed(lambda: jp.multistart(loss, jp.L0(lam), few, **brief))[0] for _ in "12")
     jobs = {
         size: functools.partial(jp.multistart, loss, jp.L0(lam), starts, **SETTINGS)
         for size, starts in (("few", few), ("many", many))
     }
-    again = min(timed(jobs["few"])[0] for _ in range(2))
     other = jp.LeastSquares(problem.A[::-1], problem.b_validation[::-1])
     with compilations() as compiled:
-        timed(lambda: jp.multistart(other, jp.L0(1.5 * lam), few, **SETTINGS))
-    timed(jobs["many"])
-    # Ten small runs against one large one, so that both average over the same length of time.
-    times = race({"few": lambda: [jobs["few"]().value for _ in range(10)], "many": jobs["many"]}, 1)
+        timed(lambda: jp.multistart(other, jp.L0(1.5 * lam), few, **brief))
+    timed(lambda: jobs["many"](max_steps=1))  # compiles
+    small, large, later = (timed(jobs[size])[0] for size in ("few", "many", "few"))
 
     A, b, singles = np.asarray(problem.A), np.asarray(problem.b), list(few[:32])
     alone = race(
@@ -163,7 +163,7 @@ def scaling(count: int) -> list[tuple[str, Any]]:
     return [
         ("First call less a later one (tracing and compilation), s", began - again),
         ("Compilations for a new λ and new data", len(compiled)),
-        (f"{10 * count} starts over {count}, time", 10 * times["many"][0] / times["few"][0]),
+        (f"{10 * count} starts over {count}, time", 2 * large / (small + later)),
         ("Peak memory of the process, GiB", peak_gib()),
         ("One start alone, jaxprox, ms", 1e3 * alone["jaxprox"][0] / len(singles)),
         ("One start alone, NumPy, ms", 1e3 * alone["numpy"][0] / len(singles)),

@@ -30,7 +30,7 @@ from jaxprox.sklearn import BestSubsetRegressorCV
 jax.config.update("jax_enable_x64", True)
 
 GAP = 1e-6
-GIVE_UP = 4.0  # seconds, after which a peer is not tried at a tighter tolerance
+GIVE_UP = 3.0  # seconds, after which a peer is not tried at a tighter tolerance
 FOLDS = KFold(5, shuffle=True, random_state=0)
 
 
@@ -85,7 +85,7 @@ def lasso(name: str, A: np.ndarray, b: np.ndarray, pool: joblib.Parallel) -> lis
     cells, reached = [], {}
     for label, peer in PEERS.items():
         quietly(peer, A, b, alphas[:2], 1e-3)
-        for tol in 5 * 10.0 ** -np.arange(6, 11):
+        for tol in 5 * 10.0 ** -np.arange(7, 11):
             seconds, xs = timed(functools.partial(quietly, peer, A, b, alphas, tol))
             if (gap := worst(xs)) <= GAP or seconds > GIVE_UP or peer is by_lars:
                 break
@@ -100,7 +100,7 @@ def lasso(name: str, A: np.ndarray, b: np.ndarray, pool: joblib.Parallel) -> lis
         "folds": lambda: jp.cross_validate(loss, jp.L1(), lams, folds=FOLDS, **options).path.x,
         "peer folds": lambda: pool(joblib.delayed(run)(A[i], b=b[i]) for i in rows),
     }
-    results = race(jobs, 3)
+    results = race(jobs, 2)
     assert max(worst(results[job][1]) for job in ("path", "folds")) <= GAP
     ours, peer, folds, peer_folds = (seconds for seconds, _ in results.values())
     cells[list(PEERS).index(fastest)] = peer

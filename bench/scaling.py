@@ -43,7 +43,7 @@ def throughput() -> Iterator[Any]:
             d: functools.partial(jp.multistart, *inputs, mesh=mesh, **OPTIONS)
             for d, mesh in meshes.items()
         }
-        for used, (seconds, sols) in race(jobs, 3).items():
+        for used, (seconds, sols) in race(jobs, 2).items():
             # Host devices share one processor, and so one peak.
             available = peak * (1 if devices[0].platform == "cpu" else used)
             share = 4 * n * p * int(sols.stats.gradients.sum()) / seconds / available

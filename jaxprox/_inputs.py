@@ -83,7 +83,11 @@ def as_floating(value: Any, name: str) -> Array:
         mesh = Mesh(array.sharding.mesh.devices, array.sharding.mesh.axis_names)
         array = jax.device_put(array, NamedSharding(mesh, array.sharding.spec))
     with np.errstate(over="ignore"):  # what overflows becomes infinity, which callers report
-        return jnp.asarray(array, working_dtype(array.dtype))
+        # On CPU, JAX may share a NumPy array's memory, which its owner can change or free.
+        own = (
+            np.array(array, working_dtype(array.dtype)) if isinstance(array, np.ndarray) else array
+        )
+        return jnp.asarray(own, working_dtype(array.dtype))
 
 
 def as_data(value: Any, name: str) -> Array:

@@ -52,7 +52,7 @@ def coefficients(path: Path, ax: Axes | None = None, *, names: Sequence[Any] | N
         )
         ax.plot(grid, x[:, j], **look)
     if names is not None and used.any():
-        ax.legend(fontsize="small")
+        ax.legend(fontsize="small", loc="lower left")
     ax.set_ylabel("coefficient")
     return ax
 

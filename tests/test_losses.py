@@ -143,3 +143,11 @@ print(next(line for line in open("/proc/self/status") if "VmHWM" in line).split(
 """
     kibibytes = subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)
     assert int(kibibytes.stdout) < 2 * 2**20
+
+
+def test_a_loss_keeps_its_own_copy_of_the_data():
+    memory = np.ones(16 + 64)
+    aligned = memory[-memory.ctypes.data % 64 // 8 :][:64].reshape(8, 8)  # JAX would share this
+    loss = jax.block_until_ready(jp.LeastSquares(aligned, np.zeros(8)))
+    memory[:] = 0
+    assert loss(np.ones(8)) == 256

@@ -54,7 +54,8 @@ def default_width(problem: Problem, varying: Varying) -> int:
     numbers += 6 * problem.options.trace_length + sum(size(a) // len(a) for a in varying.values())
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
     affordable = max(_TILE_BYTES, memory // 8) // (numbers * real_dtype(problem.x0).itemsize)
-    return max(1, min(64 if jax.default_backend() == "cpu" else 4096, affordable))
+    on_cpu = 32 if size(problem.x0) > 1024 else 64  # the tile's vectors should stay in cache
+    return max(1, min(on_cpu if jax.default_backend() == "cpu" else 4096, affordable))
 
 
 def solve_batch(problem: Problem, varying: Varying, width: int | None = None) -> Solution:

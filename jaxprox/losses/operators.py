@@ -200,7 +200,7 @@ class SubsampledIRFFT(Operator):
     positions: Any = data(1)
 
     def __init__(self, positions: Any, bins: int) -> None:
-        self.positions = positions if is_traced(positions) else np.asarray(positions)
+        self.positions = positions if is_traced(positions) else np.array(positions)
         self.bins = int(bins)
         if not jnp.issubdtype(self.positions.dtype, jnp.integer):
             raise TypeError("SubsampledIRFFT: positions must be integers.")
