@@ -55,6 +55,7 @@ def test_sparse_weighted_data_with_an_intercept():
     close(sol.value, exhaustive(rows - rows.mean(0), target - target.mean())[3])
 
 
+@pytest.mark.slow
 def test_bounds_and_an_l1_term():
     A = uneven(1, p=7)[0]
     b = A @ np.array([2, 0, 0.5, -0.3, 0.2, 0, 0.8])
@@ -76,6 +77,7 @@ def test_bounds_and_an_l1_term():
     close(sol.value, best, 1e-6)
 
 
+@pytest.mark.slow
 def test_logistic_groups():
     A, b = regression(3, n=80, p=9, k=5, noise=3.0, correlation=0.7)
     labels, sign = np.array([3, 0, 1, 1, 4, 2, 0, 4, 1]), np.sign(b)
@@ -100,6 +102,7 @@ def test_a_plain_function_of_a_pytree():
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.slow
 def test_awkward_columns_give_no_false_improvement(dtype):
     rng = np.random.default_rng(0)
     base, b = regression(4, n=20, p=60, k=3)

@@ -109,6 +109,7 @@ def test_a_failed_start_does_not_spoil_the_gradient():
 
 
 @pytest.mark.parametrize("search", [lambda *a: jp.best_subset(*a, effort=0), jp.local_search])
+@pytest.mark.slow
 def test_searches_differentiate_on_their_support(search):
     scaled = A * np.array([1, 100, 0.01, 5, 1, 1])
 

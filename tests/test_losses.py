@@ -32,9 +32,9 @@ def test_elastic_net_agrees_with_scikit_learn():
 
 @pytest.mark.parametrize("labels", [LABELS, 2 * LABELS - 1, LABELS > 0])
 def test_logistic_agrees_with_scikit_learn(labels):
-    model = linear_model.LogisticRegression(C=0.5, solver="newton-cholesky", **EXACT)
+    model = linear_model.LogisticRegression(solver="newton-cholesky", **EXACT)
     close(
-        jp.minimize(jp.Logistic(A, labels), jp.ElasticNet(2.0, 0)).x, model.fit(A, b > 0).coef_[0]
+        jp.minimize(jp.Logistic(A, labels), jp.ElasticNet(1.0, 0)).x, model.fit(A, b > 0).coef_[0]
     )
 
 

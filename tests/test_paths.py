@@ -66,6 +66,7 @@ def test_l1_logistic_by_the_gap():
     close(path.x, [l1_logistic(A, b, lam) for lam in (1, 3)], 1e-5)
 
 
+@pytest.mark.slow
 def test_paths_over_sizes_and_lam0():
     A, b = uneven(0)
     loss, best = jp.LeastSquares(A, b), exhaustive(A, b)
@@ -109,6 +110,7 @@ def test_a_second_grid_and_a_column_that_vanishes_in_a_fold():
 
 
 @pytest.mark.parametrize("strategy", ["decreasing", "increasing", "adaptive"])
+@pytest.mark.slow
 def test_l0_strategies_find_the_true_support(strategy):
     A, b = regression(7, n=400, p=20, noise=1.0)
     train, held_out = jp.LeastSquares(A[:60], b[:60]), jp.LeastSquares(A[60:], b[60:])

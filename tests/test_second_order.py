@@ -30,6 +30,7 @@ def test_l1_logistic_regression(solver):
 
 
 @pytest.mark.parametrize("solver", [SOLVERS[i] for i in (0, 2, 4, 6, 7, 8)])
+@pytest.mark.slow
 def test_rosenbrock_in_a_box(solver):
     sol = jp.minimize(rosenbrock, jp.Box(-2, 0.8), np.full(3, -1.0), solver, max_steps=50_000)
     x = np.asarray(sol.x)

@@ -66,6 +66,7 @@ def test_standardisation_happens_inside_each_fold():
     close(2 * model.fold_errors_[:, 0], errors)
 
 
+@pytest.mark.slow
 def test_in_scikit_learns_meta_estimators():
     search = GridSearchCV(BestSubsetRegressor(effort=0), {"max_nonzero": [1, 2, 3]}, cv=2).fit(X, y)
     assert search.best_params_ == {"max_nonzero": 3}

@@ -25,6 +25,7 @@ def train(model, objective, optimiser, steps):
     return model
 
 
+@pytest.mark.slow
 def test_a_learned_dictionary_lowers_held_out_error():
     images = load_digits().data.astype(np.float32) / 16
     seen, held_out = images[:200], images[-200:]

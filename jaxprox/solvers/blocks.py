@@ -118,11 +118,11 @@ class BlockView:
         self.start = gather(cursor.whole, index)
         if cursor.image is not None:
             self.A, self.safe = loss._operator, jnp.minimum(index, len(cursor.whole) - 1)
-            self.columns = self.A.columns(self.safe) if isinstance(self.A, Dense) else None
+            self.rows = self.A.stored_adjoint[self.safe] if isinstance(self.A, Dense) else None  # type: ignore[index]
 
     def _image(self, move: Array) -> Array:
-        if self.columns is not None:
-            return self.cursor.image + matmul(self.columns, move)  # type: ignore[operator]
+        if self.rows is not None:
+            return self.cursor.image + matmul(move, jnp.conj(self.rows))  # type: ignore[operator]
         return jax.lax.fori_loop(
             0,
             len(move),
@@ -141,8 +141,8 @@ class BlockView:
             smooth, gradient = loss.value_and_grad(unflatten(scatter(whole, index, y), self.like))
             return BlockPoint(y, smooth, gather(flatten(gradient), index), None)
         slope = loss._weighted(loss._slope, image)
-        if self.columns is not None:
-            gradient = matmul(slope, jnp.conj(self.columns))
+        if self.rows is not None:
+            gradient = matmul(self.rows, slope)
         else:
             gradient = jax.lax.map(lambda j: self.A.column_product(j, slope), self.safe)
         smooth = jnp.sum(loss._weighted(loss._misfit, image))
