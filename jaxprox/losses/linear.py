@@ -113,7 +113,7 @@ class LinearModel(Loss):
         A = self._operator
         zeros = A.zeros()
         if isinstance(A, Matrix):
-            zeros = np.zeros(np.shape(zeros) + self._target.shape[1:], real_dtype(self._target))
+            zeros = np.zeros(A.matrix.shape[-1:] + self._target.shape[1:], real_dtype(self._target))
         return None if zeros is None else self._cast(zeros)
 
     def _cast(self, x: PyTree) -> PyTree:
