@@ -20,7 +20,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("-n", "--rows", type=int, default=500, help="samples")
     parser.add_argument("-p", "--columns", type=int, default=2000, help="features")
     parser.add_argument("-k", "--nonzeros", type=int, help="true nonzeros; None is columns/20")
-    parser.add_argument("--starts", type=int, default=1024, help="random starts")
+    parser.add_argument("--starts", type=int, default=512, help="random starts")
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64", help="type")
     parser.add_argument("--seed", type=int, default=0, help="seed of the problem and the starts")
     return parser
