@@ -10,9 +10,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.core import Tracer
 from jaxtyping import Array, ArrayLike, PyTree
 
 T = TypeVar("T")
+Linear = Callable[[Array], Array]
 
 
 def real_dtype(x: PyTree) -> np.dtype:
@@ -72,6 +74,11 @@ def _sums_jvp(terms: Any, tangents: Any) -> Any:
     return sums(*terms), tuple(map(jnp.sum, tangents))
 
 
+def arbitrary(v: Array) -> Array:
+    """A fixed vector like `v` with no pattern, to probe a curvature with."""
+    return jnp.cos(jnp.arange(len(v), dtype=v.dtype) ** 2)
+
+
 def max_abs(x: PyTree) -> Array:
     """The infinity norm."""
     parts = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
@@ -90,6 +97,23 @@ def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
 def only_if(wanted: ArrayLike, compute: Callable[[], T], otherwise: T) -> T:
     """`lax.cond` as a loop of one pass. Under `vmap`, `cond` copies shared data for every lane."""
     return jax.lax.while_loop(lambda c: c[0], lambda _: (False, compute()), (wanted, otherwise))[1]
+
+
+@eqx.filter_custom_jvp
+def computed_if(wanted: ArrayLike, compute: Callable[..., T], args: tuple[Any, ...], other: T) -> T:
+    """`only_if` for `compute(*args)`, with derivatives. `compute` must close over no array."""
+    return only_if(wanted, lambda: compute(*args), other)
+
+
+@computed_if.def_jvp
+def _computed_if_jvp(primals: Any, tangents: Any) -> Any:
+    """With no loop, so that an unrolled solve has reverse derivatives."""
+
+    def chosen(args: tuple[Any, ...], other: Any) -> Any:
+        return select(primals[0], primals[1](*args), other)
+
+    result, change = eqx.filter_jvp(chosen, primals[2:], tangents[2:])
+    return result, eqx.combine(change, jax.tree.map(jnp.zeros_like, result))
 
 
 def take(tree: T, index: Any) -> T:
@@ -145,7 +169,7 @@ def replace(module: T, **fields: Any) -> T:
 
 
 def stop_gradient(tree: T) -> T:
-    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if eqx.is_array(a) else a, tree)
+    return jax.tree.map(lambda a: jax.lax.stop_gradient(a) if isinstance(a, Tracer) else a, tree)
 
 
 def is_staging() -> bool:
@@ -154,4 +178,4 @@ def is_staging() -> bool:
 
 
 def is_traced(tree: PyTree) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))

@@ -52,7 +52,9 @@ def no_communication_in_the_loop():
 
 def selection():
     lams = np.array([1.0, 9, 3])
-    close(jp.path(loss, jp.L1(), lams, mesh=mesh).x, [lasso(A, b, lam) for lam in lams])
+    expected = [lasso(A, b, lam) for lam in lams]
+    close(jp.path(loss, jp.L1(), lams, mesh=mesh).x, expected)
+    close(jp.minimize_batch(loss, jp.L1(lams), in_axes=(None, 0, None), mesh=mesh).x, expected)
     close(*(jp.cross_validate(loss, jp.L1(), lams, folds=2, mesh=m).errors for m in (mesh, None)))
     close(jp.best_subset(loss, jp.L0(1), mesh=mesh).x, jp.best_subset(loss, jp.L0(1), effort=0).x)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse
-from problems import close, l1_logistic, regression, rosenbrock
+from problems import close, l1_logistic, lasso, regression, rosenbrock
 
 import jaxprox as jp
 
@@ -70,6 +70,26 @@ def test_a_black_box_on_a_set_that_couples_the_blocks(region):
     assert (sol.stats.values, sol.stats.gradients) == (len(calls), 0)
     with pytest.raises(TypeError, match="Pass solver=DerivativeFreeBCD"):
         jp.minimize(jp.BlackBox(objective), region, np.zeros(3))
+
+
+@pytest.mark.parametrize("hessian", [A.T @ A, 90.0])
+def test_a_model_hessian_follows_the_definition(hessian):
+    """One sweep with no penalty, in which each block solves `(Bᵢ + σI)s = −∇ᵢf`."""
+    x, B = np.zeros(8), hessian if np.ndim(hessian) else hessian * np.eye(8)
+    for label in range(3):
+        i = np.flatnonzero(np.equal(LABELS, label))
+        x[i] -= np.linalg.solve(B[np.ix_(i, i)] + 50 * np.eye(len(i)), (A @ x - b) @ A[:, i])
+    solver = jp.DerivativeFreeBCD(LABELS, hessian=hessian, sigma=50, difference="central")
+    close(
+        jp.minimize(jp.LeastSquares(A, b), None, None, solver, max_steps=1, warn=False).x, x, 2e-3
+    )
+    close(jp.minimize(jp.LeastSquares(A, b), jp.L1(20), None, solver).x, lasso(A, b, 20), 1e-4)
+
+
+@pytest.mark.parametrize(("hessian", "cause"), [(np.eye(3), "x has 8"), (-1.0, "non-negative")])
+def test_a_bad_model_hessian(hessian, cause):
+    with pytest.raises(ValueError, match=cause):
+        jp.minimize(jp.LeastSquares(A, b), solver=jp.DerivativeFreeBCD(hessian=hessian))
 
 
 def test_the_program_does_not_grow_with_the_blocks():

@@ -29,6 +29,9 @@ PENALTIES = {
     "hyperplane": lambda t: jp.Hyperplane(NORMAL + t, t),
     "half-space": lambda t: jp.HalfSpace(NORMAL + t, -20 * t),
     "affine": lambda t: jp.Affine(jnp.stack([NORMAL + t, MIX * t, 2 * MIX * t]), t * jnp.arange(3)),
+    "none": lambda t: jp.Zero(),
+    "non-negative": lambda t: jp.NonNegative(),
+    "custom set": lambda t: jp.CustomSet(lambda x: jnp.clip(x, -t, 0.5 * t)),
     "custom": lambda t: jp.CustomPenalty(lambda x: t * x @ x, lambda x, a: x / (1 + 2 * a * t)),
 }
 
@@ -132,3 +135,42 @@ def test_unrolled_step_sizes(kind):
     (_, sol), gradient = both(jnp.array(1.0))
     assert (sol.steps, sol.step_size, sol.status) == (4, 0.015, jp.Status.step_limit)
     close(gradient, central(lambda t: both(jnp.array(t))[0][0]), 1e-6)
+
+
+@pytest.mark.parametrize("rule", [jp.Fixed(0.01), jp.Interpolated()])
+def test_unrolled_projections_of_a_closure(rule):
+    def score(t):
+        def loss(x):
+            return 0.005 * jnp.sum((A @ x - t * b) ** 2)
+
+        return (
+            MIX @ jp.unroll(loss, jp.Box(-t, 0.2 * t), MIX, jp.ProjectedGradient(rule), steps=2).x
+        )
+
+    both = jax.jit(jax.value_and_grad(score))
+    close(both(1.0)[1], central(lambda t: both(t)[0]), 1e-6)
+
+
+def test_a_penalty_for_each_leaf():
+    def outputs(t):
+        loss = jp.LeastSquares(lambda x: A[:, :3] @ x[0] + t * A[:, 3:] @ x[1], b)
+        x0, penalty = (np.zeros(3), np.zeros(3)), (jp.Simplex(2 * t), jp.L1(t))
+        return jnp.hstack(jp.minimize(loss, penalty, x0, tol=1e-13).x)
+
+    both = jax.jit(lambda t: jax.jvp(outputs, (t,), (1.0,)))
+    close(both(1.0)[1], central(lambda t: both(t)[0]), 1e-5)
+
+
+@pytest.mark.parametrize(
+    "solve",
+    [
+        lambda loss: jp.best_subset(loss, jp.L0(1.0), effort=0).x,
+        lambda loss: jp.path(loss, jp.L0(), [1.0]).x[0],
+        lambda loss: jp.path(loss, jp.L1(), [4.0], mode="decreasing").x[0],
+    ],
+)
+@pytest.mark.slow
+def test_forward_derivatives_of_searches_and_paths(solve):
+    x, change = jax.jvp(lambda b: solve(jp.LeastSquares(A, b)), (b,), (db,))
+    close(change[x != 0], np.linalg.lstsq(A[:, x != 0], db)[0], 1e-6)
+    assert (x == 0).any() and not change[x == 0].any()

@@ -46,6 +46,8 @@ def test_two_processes():
     [
         lambda loss: jp.multistart(loss, jp.L0(1.0), A, tile=16).x,
         lambda loss: jp.path(loss, jp.L1(), [1.0, 2.0]).x,
+        lambda loss: jp.path(loss, jp.MCP(), [1.0, 2.0]).x,
+        lambda loss: jp.path(loss, jp.L0(), [1.0, 2.0]).x,
         lambda loss: jp.best_subset(loss, jp.L0(1.0)).x,
         lambda loss: jp.best_subset(loss, jp.GroupL0(1.0, np.arange(12) // 2), effort=0).x,
         jax.grad(lambda loss: jp.minimize(loss, jp.L1(1.0)).value),

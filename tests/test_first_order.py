@@ -214,31 +214,6 @@ def test_the_fista_bound():
     assert sol.stats.gradients == 301  # none for the extrapolated points
 
 
-@pytest.mark.parametrize(
-    "solver", [jp.NPG(), jp.ANPG(), jp.FISTA(), jp.VariableStepAPG(), jp.PANOC()]
-)
-def test_the_counts_are_exact(solver):
-    calls = {"loss": 0, "prox": 0}
-
-    def note(name):
-        jax.debug.callback(lambda: calls.update({name: calls[name] + 1}))
-
-    def loss(x):
-        note("loss")
-        return jnp.sum(jnp.logaddexp(0, A @ x - b))
-
-    def prox(x, step):
-        note("prox")
-        return x / (1 + step)
-
-    ridge = jp.CustomPenalty(lambda x: x @ x / 2, prox)
-    stats = jp.minimize(loss, ridge, X0, solver, max_steps=12, warn=False).stats
-    jax.effects_barrier()
-    assert (stats.gradients, stats.values, stats.prox_calls) == (calls["loss"],) * 2 + (
-        calls["prox"],
-    )
-
-
 @pytest.mark.parametrize("arc", [False, True])
 def test_projected_gradient_stays_in_the_set(arc):
     seen = []

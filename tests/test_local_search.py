@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
-from problems import close, lasso, regression, uneven
+from problems import close, l1_logistic, lasso, regression, uneven
 
 import jaxprox as jp
 
@@ -102,6 +102,31 @@ def test_the_report_agrees_with_enumeration():
                 close(value(A, b, np.asarray(one.move.x)), reached[2])
     assert len(seen) >= 4
     assert not jp.optimality(loss, penalty, 1.01 * x).stationary
+
+
+@pytest.mark.slow
+def test_local_search_in_single_precision():
+    A, b = uneven(4)
+    sol = jp.local_search(jp.LeastSquares(A.astype("f"), b.astype("f")), jp.L0(LAM), refit=True)
+    assert sol.x.dtype == np.float32
+    assert best_exchange(A, b, np.asarray(sol.x, float), 1, True) >= (1 - 1e-4) * sol.value
+
+
+@pytest.mark.slow
+def test_the_report_on_groups_with_a_logistic_loss():
+    A, b = regression(5, n=60, p=6, noise=2.0)
+    labels, signs = np.arange(6) // 2, np.sign(b)
+
+    def fit(group):
+        x = np.zeros(6)
+        x[labels == group] = l1_logistic(A[:, labels == group], b, 0)
+        return x
+
+    fits = sorted(map(fit, range(3)), key=lambda x: np.logaddexp(0, -signs * (A @ x)).sum())
+    problem = jp.Logistic(A, b > 0), jp.GroupL0(0, labels, max_groups=1)
+    best, worst = (jp.optimality(*problem, x) for x in (fits[0], fits[-1]))
+    assert best.stationary and best.fsi and worst.stationary and not worst.fsi
+    close(worst.move.x, fits[0], 1e-4)
 
 
 def test_the_report_refuses_too_many_exchanges():

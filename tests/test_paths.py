@@ -29,9 +29,16 @@ def test_the_exact_path_needs_no_solver_even_with_duplicates_and_an_intercept(n,
     pull, bound = (b + 9 - np.asarray(path.x) @ A.T) @ A, np.outer(path.lams, weights)
     assert np.all(abs(pull) <= bound + 1e-6)
     close(np.where(abs(path.x) > 1e-9, pull - np.sign(path.x) * bound, 0), 0, 1e-6)
-    assert path.steps.max() == 1
+    assert not path.steps.any()
     assert np.sum(abs(path.x[0]) > 1e-9) == 1 and path.nonzeros[-1] > 0.75 * n
     assert "12 points, 12 converged" in repr(path)
+
+
+def test_the_exact_path_in_any_order_with_repeats():
+    lams = np.array([8, 0.3, 8, 500, 0.3])
+    path = jp.path(LOSS, jp.L1(), lams)
+    close(path.x, [lasso(A, b, lam) for lam in lams])
+    assert not path.steps.any()
 
 
 def test_a_path_jits_maps_and_differentiates():

@@ -24,10 +24,12 @@ def duality_gap(loss: Any, penalty: Any, x: PyTree, value: Array, gradient: PyTr
     """The gap to the dual point `share·ℓ′(Ax)`, with `share` the largest that is feasible."""
     flat, g = penalty._on(x), flatten(gradient)
     size = flat._norms(g) if isinstance(flat, GroupL1) else jnp.abs(g)
-    l1, l2 = (flat._lam, 0.0) if isinstance(flat, GroupL1) else flat._pieces()[0]
-    share = jnp.min(jnp.where((l2 > 0) | (size <= l1), 1, l1 / size))
-    excess = jnp.maximum(share * size - l1, 0)
-    conjugate = jnp.sum(jnp.where(l2 > 0, excess**2 / (2 * jnp.where(l2 > 0, l2, 1)), 0))
+    l1, l2 = flat._pieces()[0] if isinstance(flat, ElasticNet) else (flat._lam, 0)
+    share = 1 / jnp.max(jnp.where((l2 > 0) | (size <= l1), 1, size / l1))
+    conjugate: Any = 0
+    if isinstance(flat, ElasticNet):
+        excess = jnp.maximum(share * size - l1, 0)
+        conjugate = jnp.sum(jnp.where(l2 > 0, excess**2 / (2 * jnp.where(l2 > 0, l2, 1)), 0))
     if isinstance(loss, LeastSquares):  # the residual enters only through `f` and `⟨g, x⟩`
         cost = penalty(x)
         return (1 - share) ** 2 * (value - cost) + share * inner(gradient, x) + cost + conjugate

@@ -12,7 +12,6 @@ Hessian of the loss, and `r` the change in the right-hand side that the paramete
 which is semidefinite at a local minimum. No iterate of the solver is stored or looked at.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -21,12 +20,20 @@ import jax.numpy as jnp
 import lineax as lx
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import epsilon, from_reals, real_dtype, replace, take, to_reals, with_precision
+from jaxprox._trees import (
+    Linear,
+    arbitrary,
+    epsilon,
+    from_reals,
+    real_dtype,
+    replace,
+    take,
+    to_reals,
+    with_precision,
+)
 from jaxprox.engine.axes import Varying, with_lane
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-
-Linear = Callable[[Array], Array]
 
 
 def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> Array:
@@ -69,7 +76,7 @@ def _tangent(
     slope, H = jax.linearize(lambda v: gradient(loss, v), point)
     # A step near `1/L` conditions the system. A nonconvex prox may not fix `x` at a longer step
     # than the solver's last.
-    probe = jnp.cos(jnp.arange(len(point), dtype=point.dtype) ** 2)
+    probe = arbitrary(point)
     step = jnp.linalg.norm(probe) / jnp.linalg.norm(H(probe))
     step = jnp.where(step < jnp.inf, step, jnp.where(last_step < jnp.inf, last_step, 1))
     step = jax.lax.stop_gradient(step if penalty.convex else jnp.minimum(step, last_step))

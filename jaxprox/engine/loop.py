@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprox._component import is_valid
 from jaxprox._spread import spread
@@ -45,7 +45,8 @@ class Lane(NamedTuple):
     trace: Trace | None
 
 
-def _first_status(*cases: tuple[Array, Status]) -> Array:
+def first_status(*cases: tuple[ArrayLike, Status]) -> Array:
+    """The status of the first case that holds, or `RUNNING`."""
     status = jnp.full((), RUNNING, jnp.int32)
     for holds, code in reversed(cases):
         status = jnp.where(holds, code.value, status)
@@ -68,7 +69,7 @@ def begin(problem: Problem, unused: Array | None, checked: bool = True) -> Lane:
     state = problem.solver.init(loss, penalty, _without_unused(problem, unused))
     valid = is_valid((loss, penalty, problem.solver, options) if checked else (), problem.x0)
     finite = all_finite((problem.x0, state.value, state.gradient))
-    status = _first_status(
+    status = first_status(
         (~valid, Status.invalid_input),
         (~finite, Status.non_finite),
         (options.max_steps <= 0, Status.step_limit),
@@ -95,7 +96,7 @@ def advance(problem: Problem, lane: Lane) -> Lane:
     finite = jnp.isfinite(state.value)
     reached = state.accepted & finite
     converged = reached & (residual <= options.tol) & (options.test.certifies | ~state.stalled)
-    status = _first_status(
+    status = first_status(
         (converged, Status.converged),
         (~finite, Status.non_finite),
         (state.stalled | (rejections >= _MAX_REJECTIONS), Status.stalled),
@@ -144,13 +145,15 @@ def solve(problem: Problem, checked: bool = True) -> Solution:
     return finish(run(problem, begin(problem, problem.loss._unused(), checked)))
 
 
-def judge(problem: Problem) -> Solution:
-    """One trial from a start that is thought to be the solution, and the verdict on it."""
-    problem = in_working_precision(problem)
-    first = begin(problem, None)
-    lane = select(first.status == RUNNING, advance(problem, first), first)
-    return finish(
-        lane._replace(
-            status=jnp.where(lane.status == RUNNING, Status.step_limit.value, lane.status)
-        )
+def judge(problem: Problem, state: State) -> Solution:
+    """The verdict of a certifying test on a point that was found some other way."""
+    loss, penalty, options = problem.loss, problem.penalty, problem.options
+    residual = options.test(loss, penalty, state, state, options.test.init(loss, penalty, state))
+    status = first_status(
+        (~is_valid((loss, penalty, options), state.x), Status.invalid_input),
+        (~jnp.isfinite(state.value), Status.non_finite),
+        (residual <= options.tol, Status.converged),
+        (True, Status.step_limit),
     )
+    steps = jnp.zeros((), jnp.int32)
+    return Solution(state.x, state.value, status, residual, steps, state.step_size, state.stats)

@@ -7,7 +7,15 @@ from jaxtyping import PyTree
 
 from jaxprox._component import require_count
 from jaxprox._trees import replace, stop_gradient
-from jaxprox.engine.loop import RUNNING, Lane, advance, begin, finish, in_working_precision
+from jaxprox.engine.loop import (
+    RUNNING,
+    Lane,
+    advance,
+    begin,
+    finish,
+    first_status,
+    in_working_precision,
+)
 from jaxprox.engine.minimize import LossLike
 from jaxprox.engine.problem import Problem, finalise, make_problem
 from jaxprox.engine.solution import Solution, Status
@@ -28,11 +36,12 @@ def _unrolled(problem: Problem, trials: int) -> Solution:
 
     first = begin(problem, None)
     (lane, residual), _ = jax.lax.scan(trial, (first, first.answer.residual), length=trials)
-    status = jnp.where(
-        residual <= problem.options.tol, Status.converged.value, Status.step_limit.value
+    status = first_status(
+        (~jnp.isfinite(lane.state.value), Status.non_finite),
+        (residual <= problem.options.tol, Status.converged),
+        (True, Status.step_limit),
     )
-    status = jnp.where(jnp.isfinite(lane.state.value), status, Status.non_finite.value)
-    status = jnp.where(first.status == RUNNING, status, first.status).astype(jnp.int32)
+    status = jnp.where(first.status == RUNNING, status, first.status)
     state, report = lane.state, {"status": status, "residual": stop_gradient(residual)}
     return replace(finish(lane), x=state.x, value=state.value, step_size=state.step_size, **report)
 

@@ -11,7 +11,7 @@ from jaxprox._inputs import is_sharded
 from jaxprox._trees import replace
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel
-from jaxprox.losses.operators import Dense
+from jaxprox.losses.matrices import Dense
 
 
 class LeastSquares(LinearModel):

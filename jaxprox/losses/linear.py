@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Collection, Iterator
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,8 @@ from jaxprox._inputs import as_data, as_variable
 from jaxprox._trees import is_complex, max_abs, real_dtype, replace, with_precision
 from jaxprox.losses.base import Loss
 from jaxprox.losses.lanczos import spectral_radius
-from jaxprox.losses.operators import Dense, Matrix, Operator, Sparse, as_linear_map, as_operator
+from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_linear_map, as_operator
+from jaxprox.losses.operators import Operator
 
 _STORED_ADJOINT_BYTES = 2**28  # a larger matrix is not worth holding twice
 
@@ -66,7 +67,7 @@ class LinearModel(Loss):
             yield self.weights >= 0, "weights must be non-negative"
 
     @property
-    def _operator(self) -> Operator:
+    def _operator(self) -> Any:
         return as_operator(self.A)
 
     @property
@@ -93,12 +94,15 @@ class LinearModel(Loss):
             image = jnp.where(weights > 0, image, jnp.minimum(image, 40))
         return weights * term(image, target)
 
+    def _at_image(self, image: Array) -> Array:
+        return jnp.sum(self._weighted(self._misfit, image))
+
     def __call__(self, x: PyTree) -> Array:
-        return jnp.sum(self._weighted(self._misfit, self._operator(as_variable(x))))
+        return self._at_image(self._operator(as_variable(x)))
 
     def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
         image = self._operator(x)
-        value = jnp.sum(self._weighted(self._misfit, image)).astype(real_dtype(x))
+        value = self._at_image(image).astype(real_dtype(x))
         return value, self._operator.adjoint(self._weighted(self._slope, image), x)
 
     def lipschitz(self, x: PyTree | None = None) -> Array:
@@ -151,22 +155,23 @@ class LinearModel(Loss):
         if "A" in varying or not isinstance(A, Dense) or jax.default_backend() != "cpu":
             return self
         small = A.matrix.size * np.dtype(A.matrix.dtype).itemsize <= _STORED_ADJOINT_BYTES
-        return replace(self, A=A.by_columns()) if small else self
+        return replace(self, A=A.with_adjoint()) if small else self
 
     def _workspace(self) -> int:
         A = self._operator
         return 2 * self._target.size + (A.matrix.nse if isinstance(A, Sparse) else 0)
 
 
-def has_columns(loss: Loss) -> bool:
+def has_columns(loss: Loss) -> TypeGuard[LinearModel]:
     """Whether the loss is a linear model of one response, with a stored matrix."""
-    stored = isinstance(loss, LinearModel) and isinstance(loss._operator, Matrix)
-    return stored and loss._target.ndim == 1  # type: ignore[attr-defined]
+    if not isinstance(loss, LinearModel):
+        return False
+    return isinstance(loss._operator, Matrix) and loss._target.ndim == 1
 
 
 def by_columns(loss: Loss) -> Loss:
     """The same loss, with its matrix stored so that one column is quick to read."""
-    return replace(loss, A=loss._operator.by_columns()) if has_columns(loss) else loss  # type: ignore[attr-defined]
+    return replace(loss, A=loss._operator.by_columns()) if has_columns(loss) else loss
 
 
 def _mismatch(name: str, shape: tuple[int, ...], rows: int | None) -> str:

@@ -1,8 +1,7 @@
-"""The linear map `A` behind a loss: dense, sparse or matrix-free, under one interface."""
+"""The linear map `A` behind a loss: its interface, and the maps that store no matrix."""
 
 import abc
-import sys
-from collections.abc import Callable
+from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
@@ -10,13 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax.tree_utils as otu
-from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, PyTree
 
 from jaxprox._closure import Function
-from jaxprox._component import Component, data
-from jaxprox._inputs import as_data, require_finite, working_dtype
-from jaxprox._trees import is_complex, is_traced, matmul
+from jaxprox._component import Component, Condition, data
+from jaxprox._trees import is_complex, is_traced
 
 
 class Operator(Component):
@@ -46,150 +43,6 @@ class MatrixFree(Operator):
         return self.function(x)
 
 
-class Matrix(Operator):
-    """A stored matrix, dense or sparse."""
-
-    matrix: Any = data(2)
-
-    def __call__(self, x: PyTree) -> Array:
-        shape = getattr(x, "shape", None)
-        if shape is None or len(shape) not in (1, 2) or shape[0] != self.matrix.shape[1]:
-            raise ValueError(
-                f"A has shape {self.matrix.shape}, so x must be an array with "
-                f"{self.matrix.shape[1]} rows, but x has shape {jax.tree.map(jnp.shape, x)}. "
-                "For many starts use multistart, and for a pytree x pass A as a function."
-            )
-        return self._times(x)
-
-    def zeros(self) -> Any:
-        return np.zeros(self.matrix.shape[-1], self.matrix.dtype)
-
-    @abc.abstractmethod
-    def _times(self, x: Array) -> Array: ...
-
-    @abc.abstractmethod
-    def squared_norms(self, weights: Array) -> Array:
-        """`Σᵢ wᵢ|Aᵢⱼ|²` for each column `j`."""
-
-    @abc.abstractmethod
-    def columns(self, index: Array) -> Array:
-        """The dense matrix `A[:, index]`."""
-
-    @abc.abstractmethod
-    def scaled(self, factors: Array) -> Any:
-        """The stored form of `A·diag(factors)`."""
-
-    @abc.abstractmethod
-    def by_columns(self) -> "Matrix":
-        """The same matrix, ready for `column_product` and `plus_column`."""
-
-    @abc.abstractmethod
-    def column_product(self, j: Array, y: Array) -> Array:
-        """`(Aᴴy)ⱼ`, at the cost of that column alone."""
-
-    @abc.abstractmethod
-    def plus_column(self, y: Array, j: Array, amount: Array) -> Array:
-        """`y + amount·A[:, j]`, at the cost of that column alone."""
-
-
-class Dense(Matrix):
-    """A dense matrix, optionally with its adjoint stored row by row as well."""
-
-    stored_adjoint: Array | None = None
-
-    def _times(self, x: Array) -> Array:
-        return matmul(self.matrix, x)
-
-    def adjoint(self, y: Array, like: PyTree) -> Array:
-        if self.stored_adjoint is not None:
-            return matmul(self.stored_adjoint, y)
-        return jnp.conj(matmul(jnp.conj(y).T, self.matrix)).T
-
-    def by_columns(self) -> "Dense":
-        """On CPU a product with a few dozen vectors is much faster from contiguous rows.
-
-        The barrier keeps XLA from folding the transpose back into each product.
-        """
-        if self.stored_adjoint is not None:
-            return self
-        return Dense(self.matrix, jax.lax.optimization_barrier(jnp.conj(self.matrix).T))
-
-    def column_product(self, j: Array, y: Array) -> Array:
-        return jnp.sum(jnp.conj(self.columns(j)) * y)
-
-    def plus_column(self, y: Array, j: Array, amount: Array) -> Array:
-        return y + amount * self.columns(j)
-
-    def squared_norms(self, weights: Array) -> Array:
-        return matmul(weights, (self.matrix * jnp.conj(self.matrix)).real)
-
-    def columns(self, index: Array) -> Array:
-        if self.stored_adjoint is not None:
-            return jnp.conj(self.stored_adjoint[index]).T
-        return self.matrix[:, index]
-
-    def scaled(self, factors: Array) -> Array:
-        return self.matrix * factors[None]
-
-
-class Sparse(Matrix):
-    """A BCOO matrix with no repeated entries, optionally in compressed columns as well."""
-
-    compressed: tuple[Array, Array, Array] | None = None  # column starts, rows and values
-
-    def by_columns(self) -> "Sparse":
-        if self.compressed is not None:
-            return self
-        row, column = self.matrix.indices.T
-        order = jnp.argsort(column)
-        starts = jnp.searchsorted(column[order], jnp.arange(self.matrix.shape[1] + 1))
-        return Sparse(self.matrix, (starts, row[order], self.matrix.data[order]))
-
-    def _fold_column(self, j: Array, absorb: Callable[[Any, Array, Array], Any], first: Any) -> Any:
-        """Pass the rows and values of column `j` through `absorb`, a fixed number at a time."""
-        assert self.compressed is not None
-        starts, rows, values = self.compressed
-        if not self.matrix.nse:
-            return first
-        width = 2 * self.matrix.nse // self.matrix.shape[1] + 1
-
-        def piece(i: Array, total: Any) -> Any:
-            places = starts[j] + i * width + jnp.arange(width)
-            return absorb(total, rows[places], jnp.where(places < starts[j + 1], values[places], 0))
-
-        return jax.lax.fori_loop(0, -((starts[j] - starts[j + 1]) // width), piece, first)
-
-    def column_product(self, j: Array, y: Array) -> Array:
-        zero = jnp.zeros((), y.dtype)
-        return self._fold_column(j, lambda s, rows, a: s + jnp.sum(jnp.conj(a) * y[rows]), zero)
-
-    def plus_column(self, y: Array, j: Array, amount: Array) -> Array:
-        return self._fold_column(j, lambda y, rows, a: y.at[rows].add(amount * a), y)
-
-    def _times(self, x: Array) -> Array:
-        return self.matrix @ x
-
-    def adjoint(self, y: Array, like: PyTree) -> Array:
-        return jnp.conj(self.matrix.T @ jnp.conj(y))
-
-    def squared_norms(self, weights: Array) -> Array:
-        squares = jnp.abs(self.matrix.data) ** 2
-        return BCOO((squares, self.matrix.indices), shape=self.matrix.shape).T @ weights
-
-    def columns(self, index: Array) -> Array:
-        rows, width = self.matrix.shape
-        unique = jnp.full(width, len(index)).at[index].set(jnp.arange(len(index)))
-        row, column = self.matrix.indices.T
-        block = jnp.zeros((rows, len(index)), self.matrix.dtype)
-        block = block.at[row, unique[column]].add(self.matrix.data, mode="drop")
-        return block[:, unique[index]]
-
-    def scaled(self, factors: Array) -> BCOO:
-        A = self.matrix
-        entries = A.data * factors.at[A.indices[:, 1]].get(mode="clip"), A.indices
-        return BCOO(entries, shape=A.shape, indices_sorted=A.indices_sorted, unique_indices=True)
-
-
 class SubsampledIRFFT(Operator):
     """`Ax = irfft(x, n)[positions]`: some samples of the signal with complex spectrum `x`.
 
@@ -205,7 +58,7 @@ class SubsampledIRFFT(Operator):
         if not jnp.issubdtype(self.positions.dtype, jnp.integer):
             raise TypeError("SubsampledIRFFT: positions must be integers.")
 
-    def conditions(self, x: PyTree | None) -> Any:
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         length = 2 * self.bins - 1
         inside = (self.positions >= 0) & (self.positions < length)
         yield inside, f"positions must lie between 0 and {length - 1}"
@@ -217,47 +70,3 @@ class SubsampledIRFFT(Operator):
 
     def zeros(self) -> Array:
         return jnp.zeros(self.bins, complex)
-
-
-def as_linear_map(A: Any, name: str = "A") -> Array | BCOO | Operator:
-    """What a loss stores for `A`: a dense array, a BCOO matrix or an `Operator`."""
-    if isinstance(A, Operator):
-        return A
-    scipy_sparse = sys.modules.get("scipy.sparse")
-    if scipy_sparse is not None and scipy_sparse.issparse(A):
-        A = _from_scipy(A, name)
-    if isinstance(A, BCOO | BCSR):
-        return _as_bcoo(A, name)
-    if callable(A):
-        return MatrixFree(Function.of(A))
-    A = as_data(A, name)
-    if A.ndim not in (2, 3) or A.size == 0:
-        raise ValueError(f"{name} must be a non-empty 2-D matrix, but has shape {A.shape}.")
-    return A
-
-
-def _from_scipy(A: Any, name: str) -> BCOO:
-    if A.ndim != 2:
-        raise ValueError(f"{name} must be a non-empty 2-D matrix, but has shape {A.shape}.")
-    rows = A.tocsr().astype(working_dtype(A.dtype))  # a copy, so the caller's is left alone
-    rows.sum_duplicates()
-    entries = rows.tocoo(copy=False)
-    indices = jnp.asarray(np.stack([entries.row, entries.col], axis=1, dtype=np.int32))
-    return BCOO((entries.data, indices), shape=A.shape, indices_sorted=True, unique_indices=True)
-
-
-def _as_bcoo(A: BCOO | BCSR, name: str) -> BCOO:
-    matrix = A.to_bcoo() if isinstance(A, BCSR) else A
-    if matrix.ndim != 2 or 0 in matrix.shape:
-        raise ValueError(f"{name} must be a non-empty 2-D matrix, but has shape {A.shape}.")
-    require_finite(matrix.data, f"{name}'s stored entries")
-    if matrix.n_batch or matrix.n_dense:
-        matrix = matrix.update_layout(n_batch=0, n_dense=0)
-    matrix = matrix.astype(working_dtype(matrix.dtype))
-    return matrix if matrix.unique_indices else matrix.sum_duplicates(nse=matrix.nse)
-
-
-def as_operator(A: Array | BCOO | Operator) -> Operator:
-    if isinstance(A, Operator):
-        return A
-    return Sparse(A) if isinstance(A, BCOO) else Dense(A)

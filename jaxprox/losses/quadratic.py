@@ -9,7 +9,8 @@ from jaxprox._component import data
 from jaxprox._inputs import as_data, as_variable
 from jaxprox._trees import inner, is_complex, max_abs, real_dtype, with_precision
 from jaxprox.losses.base import Loss
-from jaxprox.losses.operators import Operator, as_linear_map, as_operator
+from jaxprox.losses.matrices import as_linear_map, as_operator
+from jaxprox.losses.operators import Operator
 
 
 class Quadratic(Loss):

@@ -25,6 +25,15 @@ def clip(v: Array, lower: Array | None, upper: Array | None) -> Array:
     return v
 
 
+def bounds_of(flat: Any, v: Array) -> tuple[Array, Array]:
+    """The bounds that a penalty puts on each coordinate of `v`. An absent one is infinite."""
+    box, far = (
+        (getattr(flat, "lower", None), getattr(flat, "upper", None)),
+        jnp.full_like(v, jnp.inf),
+    )
+    return clip(-far, *box), clip(far, *box)
+
+
 def is_between(v: Array, lower: Array | None, upper: Array | None) -> Array:
     inside = jnp.ones(v.shape, bool)
     if lower is not None:

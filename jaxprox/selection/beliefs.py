@@ -16,7 +16,7 @@ from jaxprox._trees import matmul
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
-from jaxprox.losses.operators import Dense
+from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.l0 import L0
 
 _ITERATIONS, _DAMPING = 100, 0.7

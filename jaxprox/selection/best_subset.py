@@ -40,7 +40,7 @@ def search(
     """The search on a checked problem. Monotone NPG finishes it, and so decides the status."""
     require_counting(given, "best_subset")
     standard = standardise(replace(given, solver=canonical(_FINISHER)))
-    frozen = stop_gradient(standard.problem) if is_traced(standard) else standard.problem
+    frozen = stop_gradient(standard.problem)
     room = Capacity.of(given, capacity, is_traced((frozen, key)))
     v, stats, room = search_supports(frozen, key, effort, room, is_plain(given), mesh)
     solution = solve_one(replace(standard.problem, x0=v))

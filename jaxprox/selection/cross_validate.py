@@ -12,7 +12,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox._component import enforce, require_count
 from jaxprox._inputs import as_numeric
-from jaxprox._trees import is_staging, is_traced, replace
+from jaxprox._trees import is_staging, is_traced, replace, take
 from jaxprox.engine.devices import as_lane_mesh
 from jaxprox.engine.minimize import LossLike, reported
 from jaxprox.engine.problem import Problem
@@ -24,18 +24,15 @@ from jaxprox.selection.folds import Folds, make_folds
 from jaxprox.selection.lam_steps import STRATEGIES
 from jaxprox.selection.path import (
     Path,
-    at,
     geometric_grid,
     make_grid_problem,
     read_grid,
-    stacked,
     sweep_mode,
-    unstacked,
     uses_moves,
 )
 from jaxprox.selection.standard import Counting
 from jaxprox.selection.subset_cv import SubsetPath
-from jaxprox.selection.sweep import Grid, sweep
+from jaxprox.selection.sweep import Grid, at, sweep
 from jaxprox.selection.validated import CrossValidation
 from jaxprox.solvers.base import Solver
 
@@ -52,6 +49,11 @@ def _second_grid(penalty: Penalty, second: Mapping[str, Any] | None) -> tuple[st
         raise ValueError(f"second needs a non-empty 1-D grid, but has shape {values.shape}.")
     enforce(replace(penalty, **{name: values}))
     return name, values
+
+
+@eqx.filter_jit
+def _head(solutions: Solution, count: int) -> Solution:
+    return take(solutions, slice(count))
 
 
 def cross_validate(
@@ -113,7 +115,7 @@ def cross_validate(
         eqx.filter_eval_shape(split.held_out[0], base.x0)  # a wrong shape is reported now
 
     # Both return the grid, the solutions on all the data and then by fold, and the errors.
-    def by_subsets(problem: Problem) -> tuple[Grid, list[Solution], np.ndarray]:
+    def by_subsets(problem: Problem) -> tuple[Grid, Solution, np.ndarray]:
         walk = SubsetPath(problem, split, given, uses_moves(problem, solver, strategy))
         walk.trace(strategy, num, progress)
         if effort is not None:
@@ -122,22 +124,21 @@ def cross_validate(
             walk.refine()
         return walk.results()
 
-    def by_sweep(problem: Problem) -> tuple[Grid, list[Solution], np.ndarray]:
+    def by_sweep(problem: Problem) -> tuple[Grid, Solution, np.ndarray]:
         grid = given or geometric_grid(problem, num, ratio)
-        problem = replace(problem, loss=split.losses(problem.loss)[0])
+        problem = replace(problem, loss=split.loss(problem.loss, 0))
         chosen = sweep_mode(problem, solver, mode, mesh)
         solved = sweep(problem, grid, split.training, chosen, mesh, progress)
-        lanes = [solved] if split.training is None else unstacked(solved)
-        return grid, lanes, split.errors([lane.x for lane in lanes])
+        return grid, solved, split.errors(solved.x)
 
     name, values = _second_grid(base.penalty, second)
     run = by_subsets if isinstance(penalty, Counting) else by_sweep
     results = [run(base if name is None else at(base, name, value)) for value in values]
     lowest = [np.nan_to_num(errors.mean(0), nan=np.inf).min() for *_, errors in results]
     best = int(np.argmin(lowest))
-    grid, lanes, errors = results[best]
-    reported(stacked(lanes), warn, stacklevel=3)
-    result = CrossValidation(Path.of(lanes[0], grid), jnp.asarray(errors))
+    grid, solved, errors = results[best]
+    on_all = _head(reported(solved, warn, stacklevel=3), len(grid.values))
+    result = CrossValidation(Path.of(on_all, grid), jnp.asarray(errors))
     if name is None:
         return result
     return replace(

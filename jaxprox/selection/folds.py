@@ -24,24 +24,29 @@ class Folds(NamedTuple):
     With one validation set there are no other rows, and `training` is `None`.
     """
 
-    training: Array | None
+    training: Any
     held_out: Sequence[Loss]
 
-    def losses(self, loss: Loss) -> list[Loss]:
-        return (
-            [loss] if self.training is None else [replace(loss, weights=w) for w in self.training]
-        )
+    @property
+    def fits(self) -> int:
+        return 1 if self.training is None else len(self.training)
 
-    def errors(self, xs: list[PyTree]) -> np.ndarray:
-        """Each held-out loss at its own solutions, which have a leading axis."""
-        own = xs if self.training is None else xs[1:]
-        return np.array([_mean_loss(loss, x) for loss, x in zip(self.held_out, own, strict=True)])
+    def loss(self, whole: Loss, fit: int) -> Loss:
+        return whole if self.training is None else replace(whole, weights=self.training[fit])
+
+    def errors(self, xs: PyTree) -> np.ndarray:
+        """Each held-out loss at its own solutions. `xs` holds those of one fit after another."""
+        return np.asarray(_mean_losses(self.held_out, xs, self.fits))
 
 
 @eqx.filter_jit
-def _mean_loss(loss: Loss, xs: PyTree) -> Array:
-    total = jnp.sum(loss._row_weights()) if isinstance(loss, LinearModel) else 1
-    return jax.vmap(loss.__call__)(xs) / total
+def _mean_losses(held_out: Sequence[Loss], xs: PyTree, fits: int) -> Array:
+    def mean(loss: Loss, fit: int) -> Array:
+        own = jax.tree.map(lambda a: jnp.split(a, fits)[fit], xs)
+        total = jnp.sum(loss._row_weights()) if isinstance(loss, LinearModel) else 1
+        return jax.vmap(loss.__call__)(own) / total
+
+    return jnp.stack([mean(loss, fit) for fit, loss in enumerate(held_out, fits - len(held_out))])
 
 
 def _assignment(loss: LinearModel, count: int, present: np.ndarray, key: Array) -> np.ndarray:
@@ -97,8 +102,8 @@ def make_folds(loss: Loss, folds: Any, key: Array) -> Folds:
             raise ValueError(f"The training rows of fold {number} hold only one class.")
         # With the same total weight as all the data, a fold gives λ the same meaning.
         training.append(train * (weights.sum() / train.sum()))
-        held_out.append(replace(loss, weights=jnp.asarray(test, weights.dtype)))
-    return Folds(jnp.asarray(np.array(training), weights.dtype), held_out)
+        held_out.append(replace(loss, weights=test.astype(weights.dtype)))
+    return Folds(np.array(training, weights.dtype), held_out)
 
 
 class Standardised(L0):

@@ -6,22 +6,33 @@ Unlike an iterative method it does not slow down on correlated columns. Rounding
 though, so its results are only starts, which the caller checks.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import matmul, scatter
+from jaxprox._trees import matmul, max_abs, scatter, take
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.losses.linear import by_columns, has_columns
-from jaxprox.losses.operators import Dense
+from jaxprox.losses.linear import has_columns
+from jaxprox.losses.matrices import Dense
+from jaxprox.penalties.base import shrink
 from jaxprox.penalties.separable import L1
 from jaxprox.selection.pivots import Design
+from jaxprox.solvers.base import State, Stats
 
 _MAX_SUPPORT = 2048  # past this the caller's solver takes over
 _FIRST_STAGE = 192  # the tables then grow by this much at a time
+
+
+class _Segment(NamedTuple):
+    """The path between two kinks, by slot."""
+
+    slots: Array
+    signs: Array
+    fit: Array
+    drift: Array
 
 
 class _Trail(NamedTuple):
@@ -41,8 +52,10 @@ class _Trail(NamedTuple):
     owed: Array
     lam: Array
     kinks: Array
-    written: Array
-    points: Array
+    reached: Array  # how many of the grid's values lie behind
+    # For each value of the grid:
+    segments: _Segment
+    firsts: Array  # whether it is the first in its segment, and so has a row of `segments`
 
 
 def applies(problem: Problem) -> bool:
@@ -61,14 +74,11 @@ def _next_kink(design: Design, weights: Array, lams: Array, trail: _Trail) -> _T
     adds = entries[into] >= exits[out]
     lam = jnp.minimum(trail.lam, jnp.maximum(entries[into], exits[out]))
 
-    def write(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        row, points = carry
-        values = trail.fit - lams[row] * trail.drift
-        values = jnp.where(values * trail.signs < 0, 0, values)
-        return row + 1, points.at[row, trail.slots].set(values, mode="drop")
-
-    written, points = jax.lax.while_loop(
-        lambda c: (c[0] < len(lams)) & (lams[c[0]] >= lam), write, (trail.written, trail.points)
+    now = _Segment(trail.slots, trail.signs, trail.fit, trail.drift)
+    segments, firsts = jax.tree.map(
+        lambda table, row: jax.lax.dynamic_update_index_in_dim(table, row, trail.reached, 0),
+        (trail.segments, trail.firsts),
+        (now, jnp.array(True)),
     )
 
     # `e` combines the columns into the one direction that the support gains or loses.
@@ -103,45 +113,78 @@ def _next_kink(design: Design, weights: Array, lams: Array, trail: _Trail) -> _T
         scale,
         lam,
         trail.kinks + 1,
-        written,
-        points,
+        jnp.sum(lams >= lam, dtype=jnp.int32),
+        segments,
+        firsts,
+    )
+
+
+def _start(design: Design, count: int) -> _Trail:
+    """The trail above the first kink, with no slots yet."""
+    pull, zero = design.correlate(design.b), jnp.int32(0)
+    none, real = pull[:0], pull.dtype
+    empty = _Segment(none.astype(jnp.int32), none, none, none)
+    return _Trail(
+        *empty,
+        columns=none.reshape(0, len(design.b)),
+        H=none.reshape(0, 0),
+        pending=none,
+        pull=pull,
+        slope=jnp.zeros_like(pull),
+        barred=design.diagonal == 0,
+        owed=jnp.zeros((), real),
+        lam=jnp.full((), jnp.inf, real),
+        kinks=zero,
+        reached=zero,
+        segments=jax.tree.map(lambda a: a.reshape(count, 0), empty),
+        firsts=jnp.zeros(count, bool),
+    )
+
+
+def _widened(trail: _Trail, extra: int) -> _Trail:
+    def padded(owner: Any, name: str) -> Array:
+        table, empty = getattr(owner, name), len(trail.pull) if name == "slots" else 0
+        return jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, extra)], constant_values=empty)
+
+    return trail._replace(
+        **{name: padded(trail, name) for name in (*_Segment._fields, "pending")},
+        columns=jnp.pad(trail.columns, ((0, extra), (0, 0))),
+        H=jnp.pad(trail.H, (0, extra)),
+        segments=_Segment(*(padded(trail.segments, name) for name in _Segment._fields)),
     )
 
 
 def lasso_points(problem: Problem, lams: Array) -> Array:
-    """A solution for each of the decreasing `lams`."""
+    """A solution for each of `lams`, which may be in any order."""
     v, penalty = jnp.zeros_like(problem.x0), problem.penalty._on(problem.x0)
-    design = Design.of(by_columns(problem.loss), penalty, v)
-    p, n = len(v), len(design.b)
+    design = Design.of(problem.loss, penalty, v)
     weights = v + (1 if penalty.weights is None else penalty.weights)
-    most, zero = min(p + 1, n + 1, _MAX_SUPPORT), jnp.int32(0)
-    none, pull = v[:0], design.correlate(design.b)
-    trail = _Trail(
-        jnp.zeros(0, jnp.int32), none, none, none, none.reshape(0, n), none.reshape(0, 0), none,
-        pull, v, design.diagonal == 0,
-        jnp.zeros((), v.dtype), jnp.full((), jnp.inf, v.dtype), zero, zero,
-        jnp.zeros((len(lams), p), v.dtype),
-    )  # fmt: skip
+    p, count = len(v), len(lams)
+    most = min(p + 1, len(design.b) + 1, _MAX_SUPPORT)
 
     def goes_on(trail: _Trail) -> Array:
-        return (
-            (trail.written < len(lams)) & jnp.any(trail.slots == p) & (trail.kinks < 20 * most + p)
-        )
+        return (trail.reached < count) & jnp.any(trail.slots == p) & (trail.kinks < 20 * most + p)
 
-    capacity = 0
-    while capacity < most:
-        extra = min(most - capacity, max(_FIRST_STAGE, capacity // 2))
-        capacity += extra
-        vectors = {
-            name: jnp.pad(getattr(trail, name), (0, extra))
-            for name in ("signs", "fit", "drift", "pending")
-        }
-        trail = trail._replace(
-            slots=jnp.pad(trail.slots, (0, extra), constant_values=p),
-            columns=jnp.pad(trail.columns, ((0, extra), (0, 0))),
-            H=jnp.pad(trail.H, (0, extra)),
-            **vectors,
-        )
+    trail = _start(design, count)
+    while (capacity := len(trail.slots)) < most:
+        trail = _widened(trail, min(most - capacity, max(_FIRST_STAGE, capacity // 2)))
         trail = jax.lax.while_loop(goes_on, lambda t: _next_kink(design, weights, lams, t), trail)
-    reached = jnp.minimum(jnp.arange(len(lams)), jnp.maximum(trail.written - 1, 0))
-    return jnp.nan_to_num(trail.points[reached], posinf=0, neginf=0)
+
+    # Each value reads the nearest row above it. One that was not reached stays at the last kink.
+    rank = jnp.searchsorted(jnp.sort(-lams), -lams)
+    rows = jax.lax.cummax(jnp.where(trail.firsts, jnp.arange(count), 0))[rank]
+    own = take(trail.segments, rows)
+    values = own.fit - jnp.maximum(lams, trail.lam)[:, None] * own.drift
+    values = jnp.where(jnp.isfinite(values) & (values * own.signs >= 0), values, 0)
+    return jax.vmap(scatter, (None, 0, 0))(v, own.slots, values)
+
+
+def evaluated(problem: Problem) -> State:
+    """The state at `x0`, with the least subgradient as its stationarity."""
+    x, penalty = problem.x0, problem.penalty
+    smooth, gradient = problem.loss.value_and_grad(x)
+    lam, unknown = penalty._on(x)._lam, jnp.full_like(smooth, jnp.inf)
+    least = jnp.where(x == 0, shrink(jnp.abs(gradient), lam), gradient + lam * jnp.sign(x))
+    return State(
+        x, smooth + penalty(x), gradient, unknown, max_abs(least), stats=Stats().plus(1, 1)
+    )

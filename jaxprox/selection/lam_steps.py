@@ -9,11 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._trees import flatten, inner, size
+from jaxprox._trees import flatten, inner, replace, size
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.penalties.grouped import GroupL0
-from jaxprox.selection.scale import with_lam
 
 STRATEGIES = ("decreasing", "increasing", "adaptive")
 _FACTOR, _LONGEST_FALL, _RANGE = 0.9, 0.6, 1e-5
@@ -44,7 +43,7 @@ def _thresholds(problem: Problem, x: Any, exact: bool) -> tuple[Array, ...]:
 
     They are for the step `γ = ‖g‖²/⟨g, Hg⟩` of NPG or, if `exact`, each coordinate's own.
     """
-    loss, flat = problem.loss, with_lam(problem.penalty, 1.0)._on(x)
+    loss, flat = problem.loss, replace(problem.penalty, lam=1.0)._on(x)
     gradient, curve = jax.linearize(lambda x: loss.value_and_grad(x)[1], x)
     curvature = flatten(loss._diagonal(x))
     if not exact:

@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 from jaxprox._component import require_count
 from jaxprox._inputs import as_numeric
 from jaxprox._progress import shown
-from jaxprox._trees import is_complex, is_staging, is_traced, real_dtype, replace, take
+from jaxprox._trees import is_complex, is_staging, is_traced, real_dtype, take
 from jaxprox.engine.devices import as_lane_mesh
 from jaxprox.engine.minimize import LossLike, reported, solve_one
 from jaxprox.engine.problem import Problem, finalise, make_problem
@@ -24,7 +24,7 @@ from jaxprox.selection.lam_steps import Stop, Walker
 from jaxprox.selection.polish import is_plain
 from jaxprox.selection.scale import lam_max
 from jaxprox.selection.standard import Counting
-from jaxprox.selection.sweep import Grid, choose_mode, sweep
+from jaxprox.selection.sweep import Grid, at, choose_mode, sweep
 from jaxprox.solvers.base import Solver
 
 
@@ -82,13 +82,6 @@ def read_grid(penalty: Any, lams: Any, sizes: Any) -> Grid | None:
     return Grid(name, jnp.asarray(values))
 
 
-def at(problem: Problem, name: str, value: Any, x0: PyTree = None) -> Problem:
-    """The problem with one parameter of its penalty changed, and perhaps its start."""
-    value = value if is_traced(value) else np.asarray(value, float)
-    penalty = replace(problem.penalty, **{name: value})
-    return replace(problem, penalty=penalty, x0=problem.x0 if x0 is None else x0)
-
-
 def make_grid_problem(
     loss: Any, penalty: Any, x0: Any, grid: Grid | None, *options: Any
 ) -> Problem:
@@ -117,14 +110,9 @@ def geometric_grid(problem: Problem, num: int, ratio: float) -> Grid:
     return Grid("lam", jnp.where(top > 0, top, 1) * np.geomspace(1, ratio, num).astype(top.dtype))
 
 
-def stacked(solutions: list[Solution]) -> Solution:
+def stacked(solutions: list[PyTree]) -> PyTree:
     join = jnp.stack if is_traced(solutions) else lambda parts: jnp.asarray(np.stack(parts))
     return jax.tree.map(lambda *parts: join(parts), *solutions)
-
-
-def unstacked(solutions: Solution) -> list[Solution]:
-    host = jax.device_get(solutions)
-    return [jax.device_put(take(host, i)) for i in range(len(host.value))]
 
 
 def _chained(problem: Problem, grid: Grid, progress: bool) -> Solution:

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from jaxprox._trees import gather, matmul, scatter
-from jaxprox.losses.operators import Matrix
+from jaxprox.losses.matrices import Matrix
 from jaxprox.selection.units import negligible, ridge
 
 

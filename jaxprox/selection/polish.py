@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxprox._component import require_count
-from jaxprox._trees import is_traced, replace, select, size
+from jaxprox._trees import is_traced, only_if, replace, select, size
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
@@ -86,7 +86,8 @@ def _polish(
         return descend(problem, v, capacity, _CHECKED_BATCHES)
 
     if plain is None:
-        found = jax.lax.cond(jnp.all(problem.penalty.l1 == 0), walk, check)
+        exact = jnp.all(problem.penalty.l1 == 0)
+        found = only_if(~exact, check, only_if(exact, walk, v))
     else:
         found = walk() if plain else check()
     new, old = objective(problem, found), objective(problem, v)

@@ -27,8 +27,8 @@ class Subspace(Loss):
     loss: Any
     base: Array
     index: Array
-    columns: Array | None
-    offset: Array | None
+    columns: Any
+    offset: Any
     scale: Array | None = None
 
     @classmethod
@@ -43,10 +43,10 @@ class Subspace(Loss):
     def __call__(self, y: Array) -> Array:
         if self.columns is None:
             return self.loss(scatter(self.base, self.index, y))
-        return jnp.sum(self.loss._weighted(self.loss._misfit, self._image(y)))
+        return self.loss._at_image(self._image(y))
 
     def _image(self, y: Array) -> Array:
-        return self.offset + matmul(self.columns, y)  # type: ignore[arg-type, operator]
+        return self.offset + matmul(self.columns, y)
 
     def hessian(self, y: Array) -> Array:
         if self.columns is None:

@@ -1,6 +1,6 @@
 """The largest useful λ."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import optax.tree_utils as otu
@@ -10,13 +10,6 @@ from jaxprox._trees import flatten, real_dtype, replace
 from jaxprox.engine.minimize import LossLike, minimize
 from jaxprox.losses.base import as_loss
 from jaxprox.penalties.base import Penalty
-
-
-def with_lam(penalty: Penalty, lam: Any) -> Any:
-    """A copy of the penalty at another strength."""
-    if not hasattr(penalty, "lam"):
-        raise TypeError(f"{type(penalty).__name__} has no parameter lam to vary.")
-    return replace(penalty, lam=lam)
 
 
 def lam_max(loss: LossLike, penalty: Penalty, x0: PyTree | None = None) -> Array:
@@ -31,11 +24,11 @@ def lam_max(loss: LossLike, penalty: Penalty, x0: PyTree | None = None) -> Array
         raise TypeError(f"{type(penalty).__name__} has no largest useful lam that is known.")
     loss = as_loss(loss)
     x = otu.tree_zeros_like(loss.as_point(x0, "x0"))
-    flat = with_lam(penalty, real_dtype(x).type(1))._on(x)
-    weights = 1.0
+    flat = replace(cast(Any, penalty), lam=real_dtype(x).type(1))._on(x)
+    weights: Any = 1.0
     if flat.weights is not None:
-        x = minimize(loss, with_lam(penalty, real_dtype(x).type(1e18)), x, warn=False).x
-        weights = jnp.where(flat.weights > 0, flat.weights, jnp.inf)  # type: ignore[assignment]
+        x = minimize(loss, replace(penalty, lam=real_dtype(x).type(1e18)), x, warn=False).x
+        weights = jnp.where(flat.weights > 0, flat.weights, jnp.inf)
     curvature = flatten(loss._diagonal(x))
     step = 1 / jnp.where(curvature > 0, curvature, 1)
     return jnp.max(flat._lam_max(flatten(loss.value_and_grad(x)[1]), step) / weights)

@@ -13,7 +13,7 @@ from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import has_columns
-from jaxprox.losses.operators import Matrix
+from jaxprox.losses.matrices import Matrix
 from jaxprox.penalties.grouped import GroupL0
 from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.base import Stats

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
@@ -16,9 +15,9 @@ from jaxprox.engine.solution import Solution
 from jaxprox.selection.best_subset import search
 from jaxprox.selection.folds import Folds, in_fold
 from jaxprox.selection.lam_steps import Stop, Walker
-from jaxprox.selection.path import at, by_moves, stacked
+from jaxprox.selection.path import by_moves, stacked
 from jaxprox.selection.scale import lam_max
-from jaxprox.selection.sweep import Grid
+from jaxprox.selection.sweep import Grid, at
 
 _PATIENCE = 12  # points past the best, after which a path of our own choosing may end
 _HOPELESS = 1.25  # if its error is this many times the best
@@ -28,13 +27,13 @@ class SubsetPath:
     """The path of each fold, on one shared grid. `problems[0]` is on all the data."""
 
     def __init__(self, problem: Problem, folds: Folds, grid: Grid | None, moves: bool) -> None:
-        self.problems = [in_fold(problem, loss) for loss in folds.losses(problem.loss)]
+        self.problems = [in_fold(problem, folds.loss(problem.loss, i)) for i in range(folds.fits)]
         self.folds, self.grid, self.moves = folds, grid, moves
         self.name = "lam" if grid is None else grid.name
         self.stops: list[Stop] = []
 
     def _stop(self, value: float, solutions: list[Solution]) -> Stop:
-        xs = [jax.tree.map(lambda a: a[None], solution.x) for solution in solutions]
+        xs = stacked([solution.x for solution in solutions])
         return Stop(value, solutions, self.folds.errors(xs)[:, 0])
 
     def _solved(
@@ -52,18 +51,20 @@ class SubsetPath:
     def _best(self) -> int:
         return int(np.argmin([stop.error for stop in self.stops]))
 
+    def _is_hopeless(self, stop: Stop) -> bool:
+        lowest = self.stops[self._best].error
+        return stop.error - lowest > (_HOPELESS - 1) * abs(lowest)
+
     def trace(self, strategy: str, num: int, progress: bool) -> None:
         """Fill `stops`, from the sparsest."""
         if self.grid is None:
             full = self.problems[0]
             top = float(lam_max(full.loss, full.penalty, full.x0))
-            for stop in shown(
-                Walker(full, self._visit, top, self.moves, num).stops(strategy), progress
-            ):
+            walker = Walker(full, self._visit, top, self.moves, num)
+            for stop in shown(walker.stops(strategy), progress):
                 self.stops.append(stop)
-                lowest = self.stops[self._best].error
                 past = len(self.stops) > self._best + _PATIENCE and strategy == "decreasing"
-                if past and stop.error - lowest > (_HOPELESS - 1) * abs(lowest):
+                if past and self._is_hopeless(stop):
                     break
         else:
             falling = (self.name == "lam") == (strategy == "decreasing")
@@ -103,10 +104,8 @@ class SubsetPath:
             for side in (range(anchor - 1, -1, -1), range(anchor + 1, len(values))):
                 for index in side:
                     seed = self.stops[index - side.step]
-                    if not self._offer(index, self._solved(values[index], seed, by_moves)):
-                        break
-                    lowest = self.stops[self._best].error
-                    if self.stops[index].error - lowest > (_HOPELESS - 1) * abs(lowest):
+                    improved = self._offer(index, self._solved(values[index], seed, by_moves))
+                    if not improved or self._is_hopeless(self.stops[index]):
                         break
 
     def refine(self) -> None:
@@ -115,11 +114,11 @@ class SubsetPath:
         fresh = self._visit(self.stops[best].lam, None)
         self.stops[best] = min(self.stops[best], fresh, key=lambda stop: stop.error)
 
-    def results(self) -> tuple[Grid, list[Solution], np.ndarray]:
-        """The grid, each problem's solutions in its order, and the errors."""
+    def results(self) -> tuple[Grid, Solution, np.ndarray]:
+        """The grid, the solutions in its order for one problem after another, and the errors."""
         by_value = {stop.lam: stop for stop in self.stops}
         values = list(by_value) if self.grid is None else self.grid.values.tolist()
         grid = self.grid or Grid("lam", jnp.array(values, real_dtype(self.problems[0].x0)))
         stops = [by_value[value] for value in values]
-        lanes = [stacked([stop.solutions[i] for stop in stops]) for i in range(len(self.problems))]
-        return grid, lanes, np.transpose([stop.errors for stop in stops])
+        solved = stacked([stop.solutions[i] for i in range(self.folds.fits) for stop in stops])
+        return grid, solved, np.transpose([stop.errors for stop in stops])

@@ -1,10 +1,12 @@
 """Solves a problem at every value of a grid, and optionally for several row weightings."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
@@ -13,10 +15,10 @@ from jaxprox._trees import is_traced, only_if, real_dtype, replace, size, stop_g
 from jaxprox.engine.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.devices import solve_lanes
 from jaxprox.engine.implicit import differentiable_batch
-from jaxprox.engine.loop import judge, solve
+from jaxprox.engine.loop import in_working_precision, judge, solve
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.losses.operators import Dense
+from jaxprox.losses.matrices import Dense
 from jaxprox.selection import homotopy
 
 MODES = ("auto", "decreasing", "increasing", "batch")
@@ -31,6 +33,13 @@ class Grid(NamedTuple):
     values: Array
 
 
+def at(problem: Problem, name: str, value: Any, x0: PyTree = None) -> Problem:
+    """The problem with one parameter of its penalty changed, and perhaps its start."""
+    value = value if is_traced(value) else np.asarray(value, float)
+    penalty = replace(problem.penalty, **{name: value})
+    return replace(problem, penalty=penalty, x0=problem.x0 if x0 is None else x0)
+
+
 def _lanes(grid: Grid, weights: Array | None) -> Varying:
     """A lane for each value, for one weighting after another."""
     if weights is None:
@@ -42,15 +51,20 @@ def _lanes(grid: Grid, weights: Array | None) -> Varying:
 
 
 def _for_each(
-    run: Any, problem: Problem, weights: Array | None, starts: PyTree, in_turn: bool = False
-) -> PyTree:
+    run: Callable[[Problem], Solution],
+    problem: Problem,
+    weights: Array | None,
+    starts: PyTree = None,
+    in_turn: bool = False,
+) -> Solution:
     """`run` on each weighting, side by side or `in_turn`, with the results one after another."""
+
+    def weighted(own: tuple[Any, PyTree]) -> Solution:
+        lane = problem if weights is None else with_lane(problem, {"loss.weights": own[0]})
+        return run(lane if starts is None else replace(lane, x0=own[1]))
+
     if weights is None:
-        return run(replace(problem, x0=take(starts, 0)))
-
-    def weighted(own: tuple[Array, PyTree]) -> PyTree:
-        return run(replace(with_lane(problem, {"loss.weights": own[0]}), x0=own[1]))
-
+        return weighted((None, take(starts, 0)))
     lanes = weights, starts
     results = jax.lax.map(weighted, lanes) if in_turn else jax.vmap(weighted)(lanes)
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
@@ -60,7 +74,7 @@ def _for_each(
 def _warm(problem: Problem, grid: Grid, weights: Array | None, starts: PyTree) -> Solution:
     def chain(problem: Problem) -> Solution:
         def link(x: PyTree, value: Array) -> tuple[PyTree, Solution]:
-            solution = solve(replace(with_lane(problem, {f"penalty.{grid.name}": value}), x0=x))
+            solution = solve(at(problem, grid.name, value, x))
             return solution.x, solution
 
         return jax.lax.scan(link, problem.x0, grid.values)[1]
@@ -69,15 +83,16 @@ def _warm(problem: Problem, grid: Grid, weights: Array | None, starts: PyTree) -
 
 
 @eqx.filter_jit
-def _followed(problem: Problem, grid: Grid, weights: Array | None, starts: PyTree) -> Solution:
+def _followed(problem: Problem, grid: Grid, weights: Array | None) -> Solution:
     def follow(problem: Problem) -> Solution:
         def check(lam: Array, x: Array) -> Solution:
-            return judge(replace(with_lane(problem, {"penalty.lam": lam}), x0=x))
+            own = in_working_precision(at(problem, "lam", lam, x))
+            return judge(own, homotopy.evaluated(own))
 
         return jax.vmap(check)(grid.values, homotopy.lasso_points(problem, grid.values))
 
     # Each fold has tables of its own, which a CPU keeps in its cache only one at a time.
-    return _for_each(follow, problem, weights, starts, jax.default_backend() == "cpu")
+    return _for_each(follow, problem, weights, in_turn=jax.default_backend() == "cpu")
 
 
 _batch = eqx.filter_jit(solve_lanes)
@@ -104,61 +119,62 @@ def sweep(
     mesh: Mesh | None,
     progress: bool,
 ) -> Solution:
-    """The solutions, in the grid's order, with an axis of weightings first if there are any.
+    """The solutions in the grid's order, for one weighting after another.
 
     `mode` is one of `MODES`, or `"homotopy"`.
     """
     grid = grid._replace(values=grid.values.astype(real_dtype(problem.x0)))
-    frozen, values, fixed = stop_gradient((problem, grid.values, weights))
-    traced, rows = is_traced((frozen, values, fixed)), 1 if weights is None else len(weights)
-    sparsest_first = (mode != "increasing") == (grid.name == "lam")
-    order = jnp.argsort(values, descending=sparsest_first)
-    starts = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), frozen.x0)
-
-    length = (
-        -(-len(values) // _CHUNKS)
-        if progress and not traced and mode != "homotopy"
-        else len(values)
-    )
-    parts = []
-    for first in shown(range(0, len(values), length), progress and not traced):
-        part = Grid(
-            grid.name, values[order[jnp.minimum(first + jnp.arange(length), len(values) - 1)]]
-        )
-        if mode == "batch":
-            solved = _batch(frozen, _lanes(part, fixed), None, mesh)
-        elif mode == "homotopy":
-            solved = _finished(frozen, _lanes(part, fixed), _followed(frozen, part, fixed, starts))
-        else:
-            solved = _warm(frozen, part, fixed, starts)
-        parts.append(solved)
-        if length < len(values):
-            starts = jax.block_until_ready(take(solved.x, slice(length - 1, None, length)))
-    return _in_order(problem, grid, weights, parts, order)
+    frozen = stop_gradient((problem, grid, weights))
+    if mode == "homotopy":
+        solutions = _exactly(*frozen)
+    else:
+        solutions = _in_pieces(*frozen, mode, mesh, progress and not is_traced(frozen))
+    if is_traced((problem, grid, weights)):
+        return differentiable_batch(problem, _lanes(grid, weights), solutions)
+    return solutions
 
 
-def _finished(problem: Problem, lanes: Varying, checked: Solution) -> Solution:
-    """The checked points if all pass, and otherwise solves that start from them."""
+def _exactly(problem: Problem, grid: Grid, weights: Array | None) -> Solution:
+    """The points of the exact path if all pass the test, and otherwise solves from them."""
+    checked = _followed(problem, grid, weights)
 
     def finish() -> Solution:
-        return _batch(problem, lanes | start_leaves(checked.x), None, None)
+        return _batch(problem, _lanes(grid, weights) | start_leaves(checked.x), None, None)
 
-    passed = jnp.all(checked.converged)
-    if is_traced(passed):
-        return only_if(~passed, finish, checked)
-    return checked if passed else finish()
+    if is_traced(checked):
+        return only_if(~jnp.all(checked.converged), finish, checked)
+    return finish() if np.any(np.asarray(checked.status)) else checked
+
+
+def _in_pieces(
+    problem: Problem,
+    grid: Grid,
+    weights: Array | None,
+    mode: str,
+    mesh: Mesh | None,
+    progress: bool,
+) -> Solution:
+    """From one end of the grid to the other: in one piece, or in several for a progress bar."""
+    count, rows = len(grid.values), 1 if weights is None else len(weights)
+    order = jnp.argsort(grid.values, descending=(mode != "increasing") == (grid.name == "lam"))
+    starts = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), problem.x0)
+    length, parts = -(-count // _CHUNKS) if progress else count, []
+    for first in shown(range(0, count, length), progress):
+        places = order[np.minimum(first + np.arange(length), count - 1)]
+        part = grid._replace(values=grid.values[places])
+        if mode == "batch":
+            parts.append(_batch(problem, _lanes(part, weights), None, mesh))
+        else:
+            parts.append(_warm(problem, part, weights, starts))
+        if progress:
+            starts = jax.block_until_ready(take(parts[-1].x, slice(length - 1, None, length)))
+    return _in_order(parts, order, rows)
 
 
 @eqx.filter_jit
-def _in_order(
-    problem: Problem, grid: Grid, weights: Array | None, parts: list[Solution], order: Array
-) -> Solution:
-    rows = 1 if weights is None else len(weights)
-
+def _in_order(parts: list[Solution], order: Array, rows: int) -> Solution:
     def join(*pieces: Array) -> Array:
         joined = jnp.concatenate([a.reshape(rows, -1, *a.shape[1:]) for a in pieces], axis=1)
         return joined[:, jnp.argsort(order)].reshape(-1, *joined.shape[2:])
 
-    solutions = differentiable_batch(problem, _lanes(grid, weights), jax.tree.map(join, *parts))
-    shape = (-1,) if weights is None else (rows, -1)
-    return jax.tree.map(lambda a: a.reshape(*shape, *a.shape[1:]), solutions)
+    return jax.tree.map(join, *parts)

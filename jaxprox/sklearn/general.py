@@ -15,7 +15,8 @@ from jaxprox._trees import replace
 from jaxprox.engine.minimize import minimize
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.losses.operators import Operator, as_linear_map, as_operator
+from jaxprox.losses.matrices import as_linear_map, as_operator
+from jaxprox.losses.operators import Operator
 from jaxprox.penalties.l0 import L0
 from jaxprox.penalties.separable import L1, Weighted
 from jaxprox.sklearn.base import LinearEstimator, LogisticMixin

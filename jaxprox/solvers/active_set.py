@@ -12,7 +12,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._trees import is_complex, matmul, size
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.bounds import clip
+from jaxprox.penalties.bounds import bounds_of, clip
 
 _MAX_SIZE = 256  # each solve factors a matrix of this order
 
@@ -25,9 +25,8 @@ def applies(penalty: Penalty, x: PyTree) -> bool:
 def minimise_faces(flat: Any, H: Array, x: Array, g: Array, tol: Array) -> Array:
     """A minimiser of `⟨g, z − x⟩ + ½‖z − x‖²_H + h(z)`, or `x` if `H` is not positive definite."""
     ((l1, l2),) = flat._pieces()
-    l1, unbounded = l1 + jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
-    box = getattr(flat, "lower", None), getattr(flat, "upper", None)
-    lower, upper = clip(-unbounded, *box), clip(unbounded, *box)
+    l1, box = l1 + jnp.zeros_like(x), bounds_of(flat, x)
+    lower, upper = box
     curved = H + jnp.diag(l2 + jnp.zeros_like(x))
 
     def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -14,7 +14,14 @@ from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.grouped import Grouped, GroupL0
 from jaxprox.penalties.per_leaf import PerLeaf
 from jaxprox.solvers.base import State, require
-from jaxprox.solvers.blocks import BlockView, Blockwise, Cursor, block_prox
+from jaxprox.solvers.block_view import (
+    BlockPenalty,
+    BlockView,
+    Cursor,
+    image_of,
+    sweep_counts,
+)
+from jaxprox.solvers.blocks import Blockwise
 from jaxprox.solvers.points import Pair, bend, evaluate
 from jaxprox.solvers.search import probed_start
 
@@ -24,6 +31,16 @@ class _Memory(NamedTuple):
     steps: Array
     sweeps: Array
     urgency: Array
+    image: Array | None
+
+
+class _Search(NamedTuple):
+    step: Array
+    trials: Array
+    passes: Array
+    trial: Any  # a `BlockPoint`
+    normal: Array  # a subgradient of the penalty at the trial
+    pair: Pair
 
 
 class BlockGradient(Blockwise):
@@ -72,46 +89,56 @@ class BlockGradient(Blockwise):
                 f"lipschitz needs one number, or one for each of {len(members)} blocks."
             )
         steps = jnp.full(len(members), steps, state.value.dtype)
-        return state.replace(memory=_Memory(members, steps, jnp.int32(0), flatten(state.gradient)))
+        image = image_of(loss, state.x)
+        return state.replace(
+            memory=_Memory(members, steps, jnp.int32(0), flatten(state.gradient), image)
+        )
+
+    def _search(self, view: BlockView, penalty: BlockPenalty, first: Array) -> _Search:
+        """Halve the step from `first` until the block's trial passes."""
+        here = view()
+
+        def attempt(last: _Search) -> _Search:
+            step = last.step / 2
+            v = here.x - step * here.gradient
+            trial, pair = view.trial(here, penalty.prox(v, step))
+            passes = jnp.isfinite(trial.smooth) & jnp.isfinite(pair.sr)
+            if self.lipschitz is None:
+                passes &= 2 * step * bend(view.loss, here, trial, pair) <= 1.01 * pair.ss
+            return _Search(step, last.trials + 1, passes, trial, (v - trial.x) / step, pair)
+
+        stay, empty = here._replace(gradient=None), Pair(*[0 * first] * 3)
+        start = _Search(2 * first, jnp.int32(0), jnp.array(False), stay, here.x, empty)
+        found = jax.lax.while_loop(lambda s: ~s.passes & (s.trials < here.trials), attempt, start)
+        return select(found.passes, found, found._replace(trial=stay, normal=here.x + jnp.inf))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
         loss, old = by_columns(as_loss(loss)), state.memory
+        sequence = self._sequence(old.members, old.sweeps, old.urgency)
 
-        def visit(
-            carry: tuple[Any, ...], block: Array
-        ) -> tuple[tuple[Any, ...], tuple[Array, Array]]:
-            cursor, normal, steps = carry
+        def visit(cursor: Cursor, block: Array) -> tuple[Cursor, _Search]:
             view = BlockView(loss, state.x, cursor, old.members[block])
-            here = view()
+            own = BlockPenalty(penalty, state.x, cursor.whole, view.index)
+            found = self._search(view, own, old.steps[block])
+            return view.moved(found.trial), found._replace(trial=None)
 
-            def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
-                step, count = search[0] / 2, search[1] + 1
-                v = here.x - step * here.gradient
-                trial = view(block_prox(penalty, state.x, cursor.whole, view.index, v, step))
-                pair = Pair.between(here, trial)
-                passes = jnp.isfinite(trial.smooth) & jnp.isfinite(pair.sr)
-                if self.lipschitz is None:
-                    passes &= 2 * step * bend(loss, here, trial, pair) <= 1.01 * pair.ss
-                return step, count, passes, trial, (v - trial.x) / step, pair
+        start = Cursor(flatten(state.x), state.smooth, old.image)
+        cursor, found = jax.lax.scan(visit, start, sequence)
+        steps, pair = old.steps, found.pair
+        if self.lipschitz is None:
+            bent = pair.safeguard(pair.long, found.step)
+            steps = steps.at[sequence].set(jnp.minimum(bent, 4 * found.step))
 
-            start = 2 * steps[block], jnp.int32(0), False, here, here.x, Pair.between(here, here)
-            step, count, passes, trial, own, pair = jax.lax.while_loop(
-                lambda search: ~search[2] & (search[1] < here.trials), attempt, start
-            )
-            if self.lipschitz is None:
-                steps = steps.at[block].set(jnp.minimum(pair.safeguard(pair.long, step), 4 * step))
-            normal = scatter(normal, view.index, jnp.where(passes, own, jnp.inf))
-            return (view.moved(select(passes, trial, here)), normal, steps), (count, step)
-
-        start = Cursor.at(loss, state.x, state.smooth), jnp.zeros_like(old.urgency), old.steps
-        (cursor, normal, steps), (trials, taken) = jax.lax.scan(
-            visit, start, self._sequence(old.members, old.sweeps, old.urgency)
+        # A fresh `Ax` goes with the gradient, so no rounding gathers from sweep to sweep.
+        x, normal = (
+            unflatten(cursor.whole, state.x),
+            scatter(old.urgency, old.members[sequence], found.normal),
         )
-        x = unflatten(cursor.whole, state.x)
-        point = evaluate(loss, penalty, x, jnp.min(taken), unflatten(normal, x))
-        work = jnp.sum(trials) + len(trials) + 1
+        point = evaluate(loss, penalty, x, jnp.min(found.step), unflatten(normal, x))
+        urgency, trials = flatten(point.gradient) + normal, jnp.sum(found.trials)
+        spent = sweep_counts(old.image, len(sequence), trials)
         return state.after(point, True).replace(
-            memory=_Memory(old.members, steps, old.sweeps + 1, flatten(point.gradient) + normal),
+            memory=_Memory(old.members, steps, old.sweeps + 1, urgency, image_of(loss, x)),
             stalled=jnp.all(cursor.whole == flatten(state.x)),
-            stats=state.stats.plus(work, work, jnp.sum(trials)),
+            stats=state.stats.plus(*spent, trials),
         )

@@ -35,7 +35,7 @@ class CoordinateDescent(Solver):
     """
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
-        if not has_columns(loss) or loss._max_curvature is None:  # type: ignore[attr-defined]
+        if not has_columns(loss) or loss._max_curvature is None:
             raise TypeError(
                 "CoordinateDescent needs LeastSquares, Logistic or Huber, with a stored matrix and "
                 "one response. Try NPG or BlockGradient."
@@ -60,7 +60,7 @@ class CoordinateDescent(Solver):
         return state.replace(step_size=jnp.min(steps), memory=memory)
 
     def step(self, loss: Any, penalty: Any, state: State) -> State:
-        memory, flat, A = state.memory, penalty._on(state.x), by_columns(loss)._operator  # type: ignore[attr-defined]
+        memory, flat, A = state.memory, penalty._on(state.x), loss._operator.by_columns()
         visited = (memory.wanted | (memory.unchanged < _SETTLED))[memory.order]
         queue = memory.order[jnp.nonzero(visited, size=len(visited))[0]]
 

@@ -80,7 +80,7 @@ class _Envelope(Solver):
         return state.replace(
             memory=select(accepted, onward, again),
             stalled=(accepted & (pair.ss == 0)) | (gamma < 1e-30),
-            stats=state.stats.plus(prox_calls=calls * accepted),
+            stats=state.stats.plus(prox_calls=calls),
         )
 
 

@@ -1,7 +1,6 @@
 """Estimates of the Hessian, on real vectors, for the second-order methods."""
 
 import abc
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -9,9 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox._component import Component, require_count, static
-from jaxprox._trees import epsilon, matmul, select
-
-Linear = Callable[[Array], Array]
+from jaxprox._trees import Linear, arbitrary, epsilon, matmul, select
 
 
 def _is_curved(s: Array, r: Array) -> Array:
@@ -98,7 +95,7 @@ class LBFGS(Metric):
 
     def growth(self, old: _Pairs, new: _Pairs) -> Array:
         # Both are multiples of the identity off their pairs' span. One more vector samples that.
-        other = jnp.cos(jnp.arange(old.S.shape[1], dtype=old.S.dtype) ** 2)[None]
+        other = arbitrary(old.S[0])[None]
         basis = jnp.linalg.qr(jnp.concatenate([old.S, old.R, new.S[-1:], new.R[-1:], other]).T)[0]
         return _largest_ratio(
             *(matmul(jax.vmap(self.operator(m))(basis.T), basis) for m in (old, new))

@@ -9,12 +9,21 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import static
-from jaxprox._trees import flatten, from_reals, inner, max_abs, select, size, to_reals, unflatten
+from jaxprox._trees import (
+    Linear,
+    flatten,
+    from_reals,
+    inner,
+    max_abs,
+    select,
+    size,
+    to_reals,
+    unflatten,
+)
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers import active_set
 from jaxprox.solvers.base import Solver, State, Stats
-from jaxprox.solvers.metrics import Linear
 from jaxprox.solvers.points import Pair, Point, bend, evaluate
 
 

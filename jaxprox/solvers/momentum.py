@@ -1,13 +1,10 @@
 """Nesterov's momentum, and extrapolated points."""
 
-from typing import Any
-
-import equinox as eqx
 import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox._trees import all_finite, inner, only_if, select
+from jaxprox._trees import all_finite, computed_if, inner, select
 from jaxprox.losses.base import Loss
 from jaxprox.solvers.points import Point
 
@@ -22,21 +19,9 @@ def _evaluated(loss: Loss, y: PyTree, known: Point) -> Point:
     return known._replace(x=y, smooth=smooth, gradient=gradient)
 
 
-@eqx.filter_custom_jvp
 def evaluated_if(wanted: Array, loss: Loss, y: PyTree, known: Point) -> Point:
     """The point `y`, or `known` at no cost. Its `value` is not brought up to date."""
-    return only_if(wanted, lambda: _evaluated(loss, y, known), known)
-
-
-@evaluated_if.def_jvp
-def _evaluated_if_jvp(primals: Any, tangents: Any) -> Any:
-    """With no loop, so that an unrolled solve has reverse derivatives."""
-
-    def chosen(loss: Loss, y: PyTree, known: Point) -> Point:
-        return select(primals[0], _evaluated(loss, y, known), known)
-
-    point, change = eqx.filter_jvp(chosen, primals[1:], tangents[1:])
-    return point, eqx.combine(change, otu.tree_zeros_like(point))
+    return computed_if(wanted, _evaluated, (loss, y, known), known)
 
 
 def extrapolate(

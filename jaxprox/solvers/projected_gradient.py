@@ -1,5 +1,6 @@
 """Projected gradient methods on a closed convex set."""
 
+import operator
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import static
-from jaxprox._trees import inner, max_abs, select
+from jaxprox._trees import computed_if, inner, max_abs, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.separable import Zero
@@ -92,11 +93,16 @@ class ProjectedGradient(Searching):
             search=self._next(search, pair), history=reference.update(old.history, trial.value)
         )
         if isinstance(self.rule, Interpolated):
-            change = loss(otu.tree_add_scale(state.x, old.reach, direction)) - state.value
+            sample = otu.tree_add_scale(state.x, old.reach, direction)
+            change = computed_if(accepted, operator.call, (loss, sample), state.value) - state.value
             reach = self.rule.refined(old.reach, inner(state.gradient, direction), change)
             onward = onward._replace(search=onward.search._replace(step=reach, rule=reach))
         if not self.arc:
-            target, stationarity = _aim(penalty, trial, onward.search.step, old.typical)
+            aim, kept = (
+                (penalty, trial, onward.search.step, old.typical),
+                (old.target, trial.stationarity),
+            )
+            target, stationarity = computed_if(accepted, _aim, aim, kept)
             onward = onward._replace(target=target, reach=onward.search.step)
             trial = trial._replace(stationarity=stationarity)
         return state.after(trial, accepted).replace(

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import Parameter, parameter
-from jaxprox._trees import from_reals, max_abs, real_dtype, select, to_reals, with_precision
+from jaxprox._trees import Linear, from_reals, max_abs, real_dtype, select, to_reals, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State, require
-from jaxprox.solvers.metrics import LBFGS, ExactHessian, Linear, Metric
+from jaxprox.solvers.metrics import LBFGS, ExactHessian, Metric
 from jaxprox.solvers.model import Proposal, differences, newton_trial
 from jaxprox.solvers.npg import NPG
 from jaxprox.solvers.points import Point, gain_ratio
@@ -65,12 +65,12 @@ class _Memory(NamedTuple):
 class ProximalQuasiNewton(Modelling):
     """Minimises `h` plus a model with Hessian `G + I/μ`, for a convex `h`.
 
-    A trial is accepted if `F` falls by `sufficient` times what the model predicts. Then `μ` grows,
+    A trial is accepted if `F` falls by `decrease` times what the model predicts. Then `μ` grows,
     and otherwise it shrinks.
 
     Args:
         metric: `G`: `LBFGS()` (the default), `BFGS()` or `ExactHessian()`.
-        sufficient: `ρ`.
+        decrease: `ρ`.
         inner: The solver for the model. The default is `NPG()`. Up to 256 real coordinates, with
             `L1`, `ElasticNet` or a box, an active-set method gives it its start.
         forcing: The model is solved to this share of the outer residual,
@@ -78,13 +78,11 @@ class ProximalQuasiNewton(Modelling):
         shrink: `β`, the factor on `μ`.
     """
 
-    sufficient: Parameter = parameter(above=0, at_most=1)
+    decrease: Parameter = parameter(above=0, at_most=1)
 
-    def __init__(
-        self, metric: Metric | None = None, *, sufficient: Any = 0.01, **model: Any
-    ) -> None:
+    def __init__(self, metric: Metric | None = None, *, decrease: Any = 0.01, **model: Any) -> None:
         super().__init__(metric, **model)
-        self.sufficient = sufficient
+        self.decrease = decrease
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = probed_start(loss, penalty, x0)
@@ -103,7 +101,7 @@ class ProximalQuasiNewton(Modelling):
             loss, penalty, state.point, lambda d: G(d) + old.damping * d, old.residual
         )
         trial, (s, r) = proposal.point, differences(state, proposal.point)
-        accepted = gain_ratio(state, trial, proposal.bent, proposal.modelled) >= self.sufficient
+        accepted = gain_ratio(state, trial, proposal.bent, proposal.modelled) >= self.decrease
 
         onward = _Memory(
             self.metric.update(old.metric, s, r), old.damping * self.shrink**2, trial.stationarity

@@ -11,11 +11,13 @@ from jaxprox._trees import flatten, inner, is_complex, max_abs, select, unflatte
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.linear import by_columns
 from jaxprox.penalties.base import FlatPenalty, Penalty
+from jaxprox.penalties.bounds import bounds_of
 from jaxprox.solvers.base import State, require
-from jaxprox.solvers.blocks import BlockPoint, BlockView, Blockwise, Cursor
+from jaxprox.solvers.block_view import BlockPoint, BlockView, Cursor, image_of, sweep_counts
+from jaxprox.solvers.blocks import Blockwise
 from jaxprox.solvers.model import Model, solve_model
 from jaxprox.solvers.npg import NPG
-from jaxprox.solvers.points import Pair, bend, evaluate
+from jaxprox.solvers.points import bend, evaluate
 from jaxprox.solvers.search import probed_start
 
 _INNER_STEPS = 100
@@ -30,11 +32,8 @@ class _Memory(NamedTuple):
 
 def _projected(box: Any, x: Array, gradient: Array) -> Array:
     """The gradient, less what pushes against a bound."""
-    lower, upper = (getattr(box, side, None) for side in ("lower", "upper"))
-    held = False if lower is None else (x <= lower) & (gradient > 0)
-    return jnp.where(
-        held | (False if upper is None else (x >= upper) & (gradient < 0)), 0, gradient
-    )
+    lower, upper = bounds_of(box, x)
+    return jnp.where((x <= lower) & (gradient > 0) | (x >= upper) & (gradient < 0), 0, gradient)
 
 
 class RegularizedBCD(Blockwise):
@@ -46,7 +45,7 @@ class RegularizedBCD(Blockwise):
     Args:
         degree: `p`, 1 or 2.
         decrease: `α`.
-        growth: `τ`, the factor on `σ`.
+        grow: `τ`, the factor on `σ`.
         min_sigma: The first `σ` after zero.
         accuracy: `θ`. The model is solved until its projected gradient is at most `θ‖s‖^p`.
 
@@ -55,7 +54,7 @@ class RegularizedBCD(Blockwise):
 
     degree: int = static()
     decrease: Parameter = parameter(above=0)
-    growth: Parameter = parameter(above=1)
+    grow: Parameter = parameter(above=1)
     min_sigma: Parameter = parameter(above=0)
     accuracy: Parameter = parameter(above=0)
 
@@ -66,7 +65,7 @@ class RegularizedBCD(Blockwise):
         *,
         degree: int = 2,
         decrease: Any = 1e-8,
-        growth: Any = 4.0,
+        grow: Any = 4.0,
         min_sigma: Any = 1e-8,
         accuracy: Any = 1.0,
         key: Any = None,
@@ -74,7 +73,7 @@ class RegularizedBCD(Blockwise):
         if degree not in (1, 2):
             raise ValueError(f"RegularizedBCD: degree must be 1 or 2, but is {degree!r}.")
         super().__init__(blocks, order, key=key)
-        self.degree, self.decrease, self.growth = degree, decrease, growth
+        self.degree, self.decrease, self.grow = degree, decrease, grow
         self.min_sigma, self.accuracy = min_sigma, accuracy
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
@@ -115,36 +114,35 @@ class RegularizedBCD(Blockwise):
         def visit(carry: tuple[Cursor, Array], block: Array) -> tuple[tuple[Cursor, Array], Array]:
             cursor, sigmas = carry
             view = BlockView(loss, state.x, cursor, old.members[block])
-            here, p = view(), len(cursor.whole)
-            box = flat._at(jnp.minimum(view.index, p - 1))
+            here, box = view(), flat._at(jnp.where(view.real, view.index, 0))
+            stay = here._replace(gradient=None)
 
             def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:
                 sigma, work = search[:2]
                 y, products = self._minimiser(view, here, box, sigma)
-                trial = view(jnp.where(view.index < p, y, 0))
-                pair = Pair.between(here, trial)
+                trial, pair = view.trial(here, jnp.where(view.real, y, 0))
                 change = inner(here.gradient, trial.x - here.x) + bend(loss, here, trial, pair)
                 passes = change <= -self.decrease * pair.ss ** ((self.degree + 1) / 2)
                 passes &= jnp.isfinite(trial.smooth) & jnp.isfinite(change)
-                raised = jnp.maximum(self.min_sigma, self.growth * sigma)
+                raised = jnp.maximum(self.min_sigma, self.grow * sigma)
                 work += jnp.stack([jnp.int32(1), products])
                 return jnp.where(passes, sigma, raised), work, passes, trial
 
-            start = sigmas[block], jnp.zeros(2, jnp.int32), False, here
+            start = sigmas[block], jnp.zeros(2, jnp.int32), False, stay
             sigma, work, passes, trial = jax.lax.while_loop(
                 lambda search: ~search[2] & (search[1][0] < here.trials), attempt, start
             )
-            return (view.moved(select(passes, trial, here)), sigmas.at[block].set(sigma)), work
+            return (view.moved(select(passes, trial, stay)), sigmas.at[block].set(sigma)), work
 
-        start = Cursor.at(loss, state.x, state.smooth), old.sigmas
+        start = Cursor(flatten(state.x), state.smooth, image_of(loss, state.x)), old.sigmas
         sequence = self._sequence(old.members, old.sweeps, old.urgency)
         (cursor, sigmas), work = jax.lax.scan(visit, start, sequence)
         point = evaluate(loss, penalty, unflatten(cursor.whole, state.x), state.step_size)
         urgency = _projected(flat, cursor.whole, flatten(point.gradient))
         trials, products = jnp.sum(work, axis=0)
-        values = trials + len(work) + 1
+        gradients, values = sweep_counts(cursor.image, len(work), trials)
         return state.after(point._replace(stationarity=max_abs(urgency)), True).replace(
             memory=_Memory(old.members, sigmas, old.sweeps + 1, urgency),
             stalled=jnp.all(cursor.whole == flatten(state.x)),
-            stats=state.stats.plus(values + products, values, trials + products),
+            stats=state.stats.plus(gradients + products, values, trials + products),
         )

@@ -10,7 +10,7 @@ from jaxprox._component import static
 from jaxprox._trees import epsilon, flatten, is_complex, max_abs, select, unflatten
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.bounds import clip
+from jaxprox.penalties.bounds import bounds_of, clip
 from jaxprox.solvers.base import Solver, State, require
 from jaxprox.solvers.points import Pair, bend, evaluate
 from jaxprox.solvers.search import probed_start
@@ -38,7 +38,7 @@ def _model_minimum(flat: Any, x: Array, g: Array, d: Array, radius: Array) -> tu
             jnp.where(stiffness > 0, (pull - side * slope) / stiffness, x - radius)
             for side in (1, -1)
         ]
-    box = getattr(flat, "lower", None), getattr(flat, "upper", None)
+    box = bounds_of(flat, x)
     z = jnp.stack(
         [jnp.zeros_like(x), *(clip(jnp.clip(c, x - radius, x + radius), *box) for c in candidates)]
     )
@@ -119,5 +119,5 @@ class TRDH(Solver):
         return state.replace(
             memory=select(accepted, onward, _Memory(d, jnp.minimum(radius, max_abs(s)) / 2)),
             stalled=pair.ss == 0,
-            stats=state.stats.plus(prox_calls=accepted & (not self.indefinite_only)),
+            stats=state.stats.plus(prox_calls=not self.indefinite_only),
         )
