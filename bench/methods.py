@@ -173,36 +173,41 @@ def box() -> Iterator[Any]:
 
 
 def sweeps() -> Iterator[Any]:
-    """What a sweep costs, on the planted Lasso."""
-    loss, seconds = jp.datasets.planted(jax.random.key(0)).loss, {}
-    for name in ("ProximalGradient", "BlockGradient", "CoordinateDescent"):
-        solver = jp.ProximalGradient(0.1) if name == "ProximalGradient" else SOLVERS[name]
-        total, sol = measured(loss, jp.L1(0.02), None, solver, max_steps=200)
-        seconds[name] = total / int(sol.steps)
-        yield name, 1e3 * seconds[name], seconds[name] / seconds["ProximalGradient"]
+    """What an iteration costs on the planted Lasso, for one start and for each of 64."""
+    loss, starts = jp.datasets.planted(jax.random.key(0)).loss, jnp.zeros((64, 2000))
+    solvers = jp.ProximalGradient(0.1), jp.BlockGradient(), jp.CoordinateDescent()
+    options = {"max_steps": 40, "warn": False}
+    columns = []
+    for run, x0 in ((jp.minimize, None), (jp.multistart, starts)):
+        jobs = {
+            type(solver).__name__: functools.partial(run, loss, jp.L1(0.02), x0, solver, **options)
+            for solver in solvers
+        }
+        each = np.array([seconds / sol.steps.sum() for seconds, sol in race(jobs).values()])
+        columns += [1e3 * each, each / each[0]]
+    yield from zip(jobs, *columns, strict=True)
 
 
 def holder() -> Iterator[Any]:
-    """`½‖Ax − b‖² + 5e-5·Σ|xᵢ|^1.5` down to 0.5, for 100 problems with uniform entries."""
-    rng = np.random.default_rng(0)
-    As, bs, starts = (rng.uniform(size=(100, *shape)) for shape in ((10, 10), (10,), (10,)))
+    """`½‖Ax − b‖² + 5e-5·Σ|xᵢ|^1.5` down to 0.5, for 100 random problems of each kind."""
 
     @jax.jit
-    def solve(solver: jp.Solver) -> jp.Solution:
-        def one(A: jax.Array, b: jax.Array, x0: jax.Array) -> jp.Solution:
+    def sweeps_made(solver: jp.Solver, *instances: jax.Array) -> jax.Array:
+        def one(A: jax.Array, b: jax.Array, x0: jax.Array) -> jax.Array:
             def loss(x: jax.Array) -> jax.Array:
                 return 0.5 * jnp.sum((A @ x - b) ** 2) + 5e-5 * jnp.sum(abs(x) ** 1.5)
 
-            return jp.minimize(loss, None, x0, solver, max_steps=50_000)
+            return jp.minimize(loss, None, x0, solver, max_steps=50_000).steps
 
-        return jax.vmap(one)(As, bs, starts)
+        return jax.vmap(one)(*instances)
 
-    for sigma in (1.0, 100.0):
-        solvers = (jp.DerivativeFreeBCD(n, eps=5e-5, sigma=sigma, target=0.5) for n in (1, 2, 10))
-        yield (
-            sigma,
-            *(f"{np.mean(s.steps):.1f} ({np.median(s.steps):.0f})" for s in map(solve, solvers)),
-        )
+    rng = np.random.default_rng(0)
+    for draw in (rng.uniform, rng.normal):
+        instances = [draw(size=(100, *shape)) for shape in ((10, 10), (10,), (10,))]
+        for sigma in (1.0, 100.0):
+            options = {"eps": 5e-5, "sigma": sigma, "target": 0.5}
+            made = (sweeps_made(jp.DerivativeFreeBCD(n, **options), *instances) for n in (1, 2, 10))
+            yield draw.__name__, sigma, *(f"{np.mean(s):.1f} ({np.median(s):.0f})" for s in made)
 
 
 def main() -> None:
@@ -220,8 +225,8 @@ def main() -> None:
         "jaxopt": (["Lasso", "ms", "Gap"], beside_jaxopt()),
         "conditioning": (["meats, then breast cancer", *per_problem * 2], conditioning()),
         "box": (["Box", "Iterations", "Values of f", "ms", "F"], box()),
-        "sweeps": (["One iteration", "ms", "In gradients"], sweeps()),
-        "holder": (["σ₀; mean (median) sweeps", "1 block", "2 blocks", "10 blocks"], holder()),
+        "sweeps": (["One iteration", "ms", "In gradients", "ms, batch", "In gradients"], sweeps()),
+        "holder": (["Mean (median) sweeps", "σ₀", "1 block", "2 blocks", "10 blocks"], holder()),
     }
     if not args.only or "profiles" in args.only:
         profiles(args.plot)

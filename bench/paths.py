@@ -1,6 +1,6 @@
 """Lasso paths and cross-validation beside scikit-learn, celer, skglm and adelie; choosing λ0.
 
-python bench/paths.py [--only lasso|recovery|held-out]
+python bench/paths.py [--only lasso|modes|recovery|held-out]
 
 adelie pins an old NumPy, so it is optional. It runs on a new one after
 `pip install ipython; pip install --no-deps adelie`.
@@ -31,6 +31,7 @@ jax.config.update("jax_enable_x64", True)
 
 GAP = 1e-6
 GIVE_UP = 3.0  # seconds, after which a peer is not tried at a tighter tolerance
+MODES = ("auto", "decreasing", "batch")
 FOLDS = KFold(5, shuffle=True, random_state=0)
 
 
@@ -107,12 +108,29 @@ def lasso(name: str, A: np.ndarray, b: np.ndarray, pool: joblib.Parallel) -> lis
     return [name, ours, *cells, peer / ours, folds, peer_folds, peer_folds / folds]
 
 
-def lassos() -> Iterator[Any]:
+def regressions() -> dict[str, Any]:
     planted = jp.datasets.planted(jax.random.key(0))
-    data = {"planted": (np.array(planted.A), np.array(planted.b))} | real_regressions()
+    return {"planted": (np.array(planted.A), np.array(planted.b))} | real_regressions()
+
+
+def lassos() -> Iterator[Any]:
     with joblib.Parallel(n_jobs=-1) as pool:
-        for name, (A, b) in data.items():
+        for name, (A, b) in regressions().items():
             yield lasso(name, A, b, pool)
+
+
+def modes() -> Iterator[Any]:
+    """Paths with no exact method: the elastic net, and ℓ1 logistic on the sign of `b`."""
+    for name, (A, b) in regressions().items():
+        row = [name]
+        for problem in (
+            (jp.LeastSquares(A, b), jp.ElasticNet(1, 0.9)),
+            (jp.Logistic(A, b > 0), jp.L1()),
+        ):
+            run = functools.partial(jp.path, *problem, stop="gap", tol=GAP, max_steps=10**5)
+            jobs = {mode: functools.partial(run, mode=mode) for mode in MODES}
+            row.append(" / ".join(f"{seconds:.2g}" for seconds, _ in race(jobs, 2).values()))
+        yield row
 
 
 def recovery(draws: int = 10) -> Iterator[Any]:
@@ -151,12 +169,13 @@ def held_out() -> Iterator[Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["lasso", "recovery", "held-out"])
+    parser.add_argument("--only", choices=["lasso", "modes", "recovery", "held-out"])
     args = parser.parse_args()
     print_machine()
     after = ["Speed-up", "5 folds, jaxprox", "5 folds, fastest peer", "Speed-up"]
     tables = {
         "lasso": (["Seconds", "jaxprox", *PEERS, *after], lassos()),
+        "modes": (["Seconds, " + " / ".join(MODES), "Elastic net", "ℓ1 logistic"], modes()),
         "recovery": (["Mean recovery", "Least", "Median s", "First call, s"], recovery()),
         "held-out": (["MSE over variance (nonzeros)", "jaxprox", "L0Learn", "LassoCV"], held_out()),
     }
