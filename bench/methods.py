@@ -199,7 +199,7 @@ def holder() -> Iterator[Any]:
 
             return jp.minimize(loss, None, x0, solver, max_steps=50_000).steps
 
-        return jax.vmap(one)(*instances)
+        return jax.lax.map(lambda instance: one(*instance), instances)
 
     rng = np.random.default_rng(0)
     for draw in (rng.uniform, rng.normal):

@@ -20,18 +20,34 @@ def test_every_mode_gives_the_lasso_in_the_order_asked(mode, capsys):
     assert ("5/5" in capsys.readouterr().err) == (mode == "increasing")
 
 
-@pytest.mark.parametrize(("n", "p"), [(30, 80), (260, 300)])
+def assert_lasso_optimal(A, b, weights, path):
+    pull, bound = (b - np.asarray(path.x) @ A.T) @ A, np.outer(path.lams, weights)
+    assert np.all(abs(pull) <= bound + 1e-6)
+    close(np.where(abs(path.x) > 1e-9, pull - np.sign(path.x) * bound, 0), 0, 1e-6)
+    assert not path.steps.any()
+
+
+@pytest.mark.parametrize(("n", "p"), [(30, 80), (260, 2100)])
 def test_the_exact_path_needs_no_solver_even_with_duplicates_and_an_intercept(n, p):
     A, b = regression(1, n, p, k=10, noise=1.0)
     A[:, 0], A[:, 1], A[:, 2:6] = 1, 0, A[:, 6:10]
     weights = np.append(0, np.linspace(1, 1.01, p - 1).round(1))
     path = jp.path(jp.LeastSquares(A, b + 9), jp.L1(weights=weights), num=12, ratio=1e-4)
-    pull, bound = (b + 9 - np.asarray(path.x) @ A.T) @ A, np.outer(path.lams, weights)
-    assert np.all(abs(pull) <= bound + 1e-6)
-    close(np.where(abs(path.x) > 1e-9, pull - np.sign(path.x) * bound, 0), 0, 1e-6)
-    assert not path.steps.any()
+    assert_lasso_optimal(A, b + 9, weights, path)
     assert np.sum(abs(path.x[0]) > 1e-9) == 1 and path.nonzeros[-1] > 0.75 * n
     assert "12 points, 12 converged" in repr(path)
+
+
+def test_the_exact_path_when_legs_miss_columns(monkeypatch):
+    """So few columns are watched that most legs are made again."""
+    monkeypatch.setattr("jaxprox.selection.homotopy._WATCHED", 6)
+    monkeypatch.setattr("jaxprox.selection.homotopy._WATCHED_ENTRIES", 0)
+    for seed in range(5):
+        A, b = regression(seed, 23, 150, k=10, noise=1.0, correlation=0.2 * seed)
+        A[:, :8], A[:, 8], A[:, 9:20] = A[:, :8] ** 2, 0, A[:, 20:31]
+        weights = (np.arange(150) > 8) * 1.0
+        path = jp.path(jp.LeastSquares(A, b), jp.L1(weights=weights), num=40, ratio=1e-3)
+        assert_lasso_optimal(A, b, weights, path)
 
 
 def test_the_exact_path_in_any_order_with_repeats():

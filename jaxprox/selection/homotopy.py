@@ -1,61 +1,40 @@
 """The exact Lasso path, by following it from kink to kink (Osborne, Presnell and Turlach 2000).
 
-Between kinks the solution is `x = fit − λ·drift` on the support, and the correlations with the
-residual are `pull + λ·slope`. At a kink one column enters or leaves, which is a rank-one update.
-Unlike an iterative method it does not slow down on correlated columns. Rounding errors gather,
-though, so its results are only starts, which the caller checks.
+Unlike an iterative method it does not slow down on correlated columns. Reading all of `A` at every
+kink would take most of the time on a large matrix. So it goes in legs, which watch only the columns
+nearest their bounds. One matrix product then checks all the kinks of a leg against all the columns,
+and the leg is made again up to the first that fails. Rounding errors gather, so the results are
+only starts, which the caller checks.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import matmul, max_abs, scatter, take
+from jaxprox._trees import epsilon, matmul, max_abs, scatter, select, take
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.base import shrink
 from jaxprox.penalties.separable import L1
+from jaxprox.selection.kinks import LONGEST_LEG, Columns, Leg, Place, Segment, next_kink
 from jaxprox.selection.pivots import Design
 from jaxprox.solvers.base import State, Stats
 
 _MAX_SUPPORT = 2048  # past this the caller's solver takes over
 _FIRST_STAGE = 192  # the tables then grow by this much at a time
-
-
-class _Segment(NamedTuple):
-    """The path between two kinks, by slot."""
-
-    slots: Array
-    signs: Array
-    fit: Array
-    drift: Array
+_WATCHED, _WATCHED_ENTRIES = 256, 2**17  # a leg watches at least so many, or all of a small matrix
 
 
 class _Trail(NamedTuple):
-    # For each slot:
-    slots: Array
-    signs: Array  # times the column's weight
-    fit: Array
-    drift: Array
-    columns: Array
+    place: Place
+    columns: Columns
     H: Array
-    pending: Array  # `H` still lacks `owed` times the outer product of this
-    # For each column:
-    pull: Array
-    slope: Array
-    barred: Array  # in the support, or in its span
-    # For the whole:
-    owed: Array
-    lam: Array
-    kinks: Array
-    reached: Array  # how many of the grid's values lie behind
-    # For each value of the grid:
-    segments: _Segment
-    firsts: Array  # whether it is the first in its segment, and so has a row of `segments`
+    record: Segment
+    budget: Array  # of kinks, for the next leg
 
 
 def applies(problem: Problem) -> bool:
@@ -64,117 +43,106 @@ def applies(problem: Problem) -> bool:
     return plain and isinstance(loss._operator, Dense) and x.ndim == 1 and not jnp.iscomplexobj(x)
 
 
-def _next_kink(design: Design, weights: Array, lams: Array, trail: _Trail) -> _Trail:
-    k, p = len(trail.slots), len(weights)
-    room = weights - jnp.sign(trail.pull) * trail.slope
-    entries = jnp.where(room > 1e-9 * weights, jnp.abs(trail.pull) / room, 0)
-    entries = jnp.where(trail.barred, 0, jnp.where(weights > 0, entries, jnp.inf))
-    exits = jnp.where(trail.signs * trail.drift < 0, trail.fit / trail.drift, 0)
-    into, out = jnp.argmax(entries), jnp.argmax(exits)
-    adds = entries[into] >= exits[out]
-    lam = jnp.minimum(trail.lam, jnp.maximum(entries[into], exits[out]))
+def _nearest(columns: Columns, place: Place, count: int) -> Array:
+    """The columns that are likeliest to enter or leave soon."""
+    weights, lam = columns.weights, jnp.where(place.lam < jnp.inf, place.lam, 0)
+    score = jnp.where(weights > 0, jnp.abs(columns.pull + lam * columns.slope) / weights, jnp.inf)
+    # A twin of a column in the support stays on its bound, and does not enter.
+    twins = jnp.abs(jnp.abs(columns.slope) - weights) < epsilon(weights) ** 0.5 * weights
+    score = jnp.where(columns.spanned | twins, 0, score)
+    score = scatter(score, place.segment.slots, place.segment.exits)
+    score = score.at[jnp.argmax(columns.entries)].set(jnp.inf)
+    return jax.lax.top_k(score.astype(jnp.float32), count)[1]
 
-    now = _Segment(trail.slots, trail.signs, trail.fit, trail.drift)
-    segments, firsts = jax.tree.map(
-        lambda table, row: jax.lax.dynamic_update_index_in_dim(table, row, trail.reached, 0),
-        (trail.segments, trail.firsts),
-        (now, jnp.array(True)),
+
+def _surveyed(design: Design, columns: Columns, leg: Leg) -> tuple[Columns, Array]:
+    """All the columns after a leg, and how many of its kinks come before it missed one."""
+    place, index, kinks = leg.place, leg.watched.numbers, leg.kinks
+    residuals = jnp.vstack([place.residual, place.rate, kinks.residual])
+    products = jax.vmap(design.correlate, out_axes=1)(residuals)
+    inside = scatter(jnp.zeros_like(columns.inside), place.segment.slots, True)
+    spanned = (columns.spanned & jnp.all(kinks.scale >= 0)).at[index].set(leg.watched.spanned)
+    columns = Columns(*columns[:3], products[:, 0], products[:, 1], inside, spanned)
+
+    unseen = (~inside & ~spanned & (columns.weights > 0)).at[index].set(False)
+    bounds = jnp.outer(columns.weights, (1 + epsilon(products) ** 0.5) * kinks.lam)
+    missed = jnp.any(unseen[:, None] & (jnp.abs(products[:, 2:]) > bounds), axis=0)
+    missed = missed.at[0].set(False)  # the first column to enter is always watched
+    return columns, jnp.where(jnp.any(missed), jnp.argmax(missed), leg.length).astype(jnp.int32)
+
+
+def _goes_on(place: Place, p: int, most: int) -> Array:
+    has_room = jnp.any(place.segment.slots == p)
+    return (place.reached < len(place.firsts)) & has_room & (place.kinks < 20 * most + p)
+
+
+def _watch_count(design: Design) -> int:
+    return max(_WATCHED, _WATCHED_ENTRIES // len(design.b))
+
+
+def _next_leg(design: Design, whole: Array | None, lams: Array, most: int, trail: _Trail) -> _Trail:
+    """`whole` has all the columns as rows, if they are few enough to watch."""
+    p, place, columns = len(design.diagonal), trail.place, trail.columns
+    watched, table = columns, whole
+    if table is None:
+        watched = take(columns, _nearest(columns, place, _watch_count(design)))
+        table = design.columns(watched.numbers)
+    leg = jax.lax.while_loop(
+        lambda leg: _goes_on(leg.place, p, most) & (leg.length < trail.budget),
+        lambda leg: next_kink(leg, trail.H, table, lams, p),
+        Leg.start(place, watched, design.columns(place.segment.slots), trail.record),
     )
-
-    # `e` combines the columns into the one direction that the support gains or loses.
-    place = jnp.arange(k) == jnp.where(adds, jnp.argmax(trail.slots == p), out)
-    column = design.columns(into[None])[0]
-    # Both tables are written before they are read, which lets XLA update them in place.
-    H = trail.H + jnp.outer(trail.pending, trail.owed * trail.pending)
-    columns = trail.columns.at[jnp.argmax(trail.slots == p)].set(column)
-    used = trail.slots < p
-    e = used * matmul(H, jnp.where(adds, -matmul(columns, column) * used, place)) + (place & adds)
-    left = matmul(e, columns)
-    pivot, r = jnp.sum(left**2), design.correlate(left)
-    enters = adds & (pivot > design.floor[into])
-    scale = jnp.where(enters, 1 / pivot, jnp.where(adds, 0, -1 / e[out]))
-    sign = jnp.sign(trail.pull[into]) * weights[into]
-    by_fit = scale * jnp.where(adds, trail.pull[into], trail.fit[out])
-    by_drift = scale * jnp.where(adds, sign - trail.slope[into], trail.drift[out])
-    slots = jnp.where(place, jnp.where(enters, into, p), trail.slots).astype(jnp.int32)
-    used = slots < p
-    inside = scatter(jnp.zeros(p, bool), slots, True)
-    return _Trail(
-        slots,
-        jnp.where(place, sign * enters, trail.signs),
-        used * (trail.fit + by_fit * e),
-        used * (trail.drift + by_drift * e),
-        columns,
-        H,
-        e,
-        trail.pull - by_fit * r,
-        trail.slope + by_drift * r,
-        jnp.where(adds, trail.barred.at[into].set(True), inside),
-        scale,
-        lam,
-        trail.kinks + 1,
-        jnp.sum(lams >= lam, dtype=jnp.int32),
-        segments,
-        firsts,
-    )
+    after, sound = _surveyed(design, columns, leg) if whole is None else (leg.watched, leg.length)
+    again = sound < leg.length
+    place, columns = select(again, (place, columns), (leg.place, after))
+    H = trail.H + matmul(leg.kinks.e.T, jnp.where(again, 0, leg.kinks.scale)[:, None] * leg.kinks.e)
+    return _Trail(place, columns, H, leg.record, jnp.where(again, sound, LONGEST_LEG))
 
 
-def _start(design: Design, count: int) -> _Trail:
+def _start(design: Design, weights: Array, count: int) -> _Trail:
     """The trail above the first kink, with no slots yet."""
     pull, zero = design.correlate(design.b), jnp.int32(0)
-    none, real = pull[:0], pull.dtype
-    empty = _Segment(none.astype(jnp.int32), none, none, none)
+    index, no, none = jnp.arange(len(pull), dtype=jnp.int32), jnp.zeros(len(pull), bool), pull[:0]
+    empty, top = Segment(index[:0], none, none, none), jnp.full((), jnp.inf, pull.dtype)
     return _Trail(
-        *empty,
-        columns=none.reshape(0, len(design.b)),
-        H=none.reshape(0, 0),
-        pending=none,
-        pull=pull,
-        slope=jnp.zeros_like(pull),
-        barred=design.diagonal == 0,
-        owed=jnp.zeros((), real),
-        lam=jnp.full((), jnp.inf, real),
-        kinks=zero,
-        reached=zero,
-        segments=jax.tree.map(lambda a: a.reshape(count, 0), empty),
-        firsts=jnp.zeros(count, bool),
+        Place(empty, design.b, 0 * design.b, top, zero, zero, jnp.zeros(count, bool)),
+        Columns(index, weights, design.floor, pull, jnp.zeros_like(pull), no, no),
+        none.reshape(0, 0),
+        jax.tree.map(lambda a: a.reshape(count, 0), empty),
+        jnp.int32(LONGEST_LEG),
     )
 
 
 def _widened(trail: _Trail, extra: int) -> _Trail:
-    def padded(owner: Any, name: str) -> Array:
-        table, empty = getattr(owner, name), len(trail.pull) if name == "slots" else 0
-        return jnp.pad(table, [(0, 0)] * (table.ndim - 1) + [(0, extra)], constant_values=empty)
+    def padded(segment: Segment) -> Segment:
+        widths = [(0, 0)] * (segment.slots.ndim - 1) + [(0, extra)]
+        slots = jnp.pad(segment.slots, widths, constant_values=len(trail.columns.numbers))
+        return Segment(slots, *(jnp.pad(table, widths) for table in segment[1:]))
 
-    return trail._replace(
-        **{name: padded(trail, name) for name in (*_Segment._fields, "pending")},
-        columns=jnp.pad(trail.columns, ((0, extra), (0, 0))),
-        H=jnp.pad(trail.H, (0, extra)),
-        segments=_Segment(*(padded(trail.segments, name) for name in _Segment._fields)),
-    )
+    place = trail.place._replace(segment=padded(trail.place.segment))
+    return trail._replace(place=place, H=jnp.pad(trail.H, (0, extra)), record=padded(trail.record))
 
 
 def lasso_points(problem: Problem, lams: Array) -> Array:
     """A solution for each of `lams`, which may be in any order."""
     v, penalty = jnp.zeros_like(problem.x0), problem.penalty._on(problem.x0)
     design = Design.of(problem.loss, penalty, v)
-    weights = v + (1 if penalty.weights is None else penalty.weights)
     p, count = len(v), len(lams)
     most = min(p + 1, len(design.b) + 1, _MAX_SUPPORT)
-
-    def goes_on(trail: _Trail) -> Array:
-        return (trail.reached < count) & jnp.any(trail.slots == p) & (trail.kinks < 20 * most + p)
-
-    trail = _start(design, count)
-    while (capacity := len(trail.slots)) < most:
-        trail = _widened(trail, min(most - capacity, max(_FIRST_STAGE, capacity // 2)))
-        trail = jax.lax.while_loop(goes_on, lambda t: _next_kink(design, weights, lams, t), trail)
+    trail = _start(design, v + (1 if penalty.weights is None else penalty.weights), count)
+    whole = design.columns(trail.columns.numbers) if p <= 4 * _watch_count(design) else None
+    while (capacity := len(trail.H)) < most:
+        trail = jax.lax.while_loop(
+            lambda trail: _goes_on(trail.place, p, most),
+            lambda trail: _next_leg(design, whole, lams, most, trail),
+            _widened(trail, min(most - capacity, max(_FIRST_STAGE, capacity // 2))),
+        )
 
     # Each value reads the nearest row above it. One that was not reached stays at the last kink.
     rank = jnp.searchsorted(jnp.sort(-lams), -lams)
-    rows = jax.lax.cummax(jnp.where(trail.firsts, jnp.arange(count), 0))[rank]
-    own = take(trail.segments, rows)
-    values = own.fit - jnp.maximum(lams, trail.lam)[:, None] * own.drift
+    rows = jax.lax.cummax(jnp.where(trail.place.firsts, jnp.arange(count), 0))[rank]
+    own = take(trail.record, rows)
+    values = own.fit - jnp.maximum(lams, trail.place.lam)[:, None] * own.drift
     values = jnp.where(jnp.isfinite(values) & (values * own.signs >= 0), values, 0)
     return jax.vmap(scatter, (None, 0, 0))(v, own.slots, values)
 

@@ -18,6 +18,7 @@ from jaxprox.engine.implicit import differentiable_batch
 from jaxprox.engine.loop import in_working_precision, judge, solve
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
+from jaxprox.losses.linear import by_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.selection import homotopy
 
@@ -91,6 +92,7 @@ def _followed(problem: Problem, grid: Grid, weights: Array | None) -> Solution:
 
         return jax.vmap(check)(grid.values, homotopy.lasso_points(problem, grid.values))
 
+    problem = replace(problem, loss=by_columns(problem.loss))
     # Each fold has tables of its own, which a CPU keeps in its cache only one at a time.
     return _for_each(follow, problem, weights, in_turn=jax.default_backend() == "cpu")
 

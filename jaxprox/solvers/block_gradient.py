@@ -14,20 +14,13 @@ from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.grouped import Grouped, GroupL0
 from jaxprox.penalties.per_leaf import PerLeaf
 from jaxprox.solvers.base import State, require
-from jaxprox.solvers.block_view import (
-    BlockPenalty,
-    BlockView,
-    Cursor,
-    image_of,
-    sweep_counts,
-)
+from jaxprox.solvers.block_view import BlockPenalty, BlockView, Cursor, image_of, sweep_counts
 from jaxprox.solvers.blocks import Blockwise
 from jaxprox.solvers.points import Pair, bend, evaluate
 from jaxprox.solvers.search import probed_start
 
 
 class _Memory(NamedTuple):
-    members: Array
     steps: Array
     sweeps: Array
     urgency: Array
@@ -90,9 +83,7 @@ class BlockGradient(Blockwise):
             )
         steps = jnp.full(len(members), steps, state.value.dtype)
         image = image_of(loss, state.x)
-        return state.replace(
-            memory=_Memory(members, steps, jnp.int32(0), flatten(state.gradient), image)
-        )
+        return state.replace(memory=_Memory(steps, jnp.int32(0), flatten(state.gradient), image))
 
     def _search(self, view: BlockView, penalty: BlockPenalty, first: Array) -> _Search:
         """Halve the step from `first` until the block's trial passes."""
@@ -114,10 +105,11 @@ class BlockGradient(Blockwise):
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
         loss, old = by_columns(as_loss(loss)), state.memory
-        sequence = self._sequence(old.members, old.sweeps, old.urgency)
+        members = self._members(state.x, penalty)
+        sequence = self._sequence(members, old.sweeps, old.urgency)
 
         def visit(cursor: Cursor, block: Array) -> tuple[Cursor, _Search]:
-            view = BlockView(loss, state.x, cursor, old.members[block])
+            view = BlockView(loss, state.x, cursor, members[block])
             own = BlockPenalty(penalty, state.x, cursor.whole, view.index)
             found = self._search(view, own, old.steps[block])
             return view.moved(found.trial), found._replace(trial=None)
@@ -130,15 +122,13 @@ class BlockGradient(Blockwise):
             steps = steps.at[sequence].set(jnp.minimum(bent, 4 * found.step))
 
         # A fresh `Ax` goes with the gradient, so no rounding gathers from sweep to sweep.
-        x, normal = (
-            unflatten(cursor.whole, state.x),
-            scatter(old.urgency, old.members[sequence], found.normal),
-        )
+        x = unflatten(cursor.whole, state.x)
+        normal = scatter(old.urgency, members[sequence], found.normal)
         point = evaluate(loss, penalty, x, jnp.min(found.step), unflatten(normal, x))
         urgency, trials = flatten(point.gradient) + normal, jnp.sum(found.trials)
         spent = sweep_counts(old.image, len(sequence), trials)
         return state.after(point, True).replace(
-            memory=_Memory(old.members, steps, old.sweeps + 1, urgency, image_of(loss, x)),
+            memory=_Memory(steps, old.sweeps + 1, urgency, image_of(loss, x)),
             stalled=jnp.all(cursor.whole == flatten(state.x)),
             stats=state.stats.plus(*spent, trials),
         )

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxprox._component import data, require_count, static
-from jaxprox._trees import flatten, gather, size
+from jaxprox._trees import gather, size
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import by_columns
 from jaxprox.penalties.base import Penalty
@@ -50,19 +50,24 @@ class Blockwise(Solver):
         return by_columns(loss)
 
     def _members(self, x: PyTree, penalty: Penalty) -> Array:
-        """A row of coordinates for each block, padded with their total number."""
+        """A row of coordinates for each block, padded with their total number.
+
+        It is kept out of the state, so that the lanes of a batch share it, and share its columns.
+        """
         p, groups = size(x), self.labels
         if groups is None and self.layout is None:
             groups = getattr(penalty, "groups", None)
+        if groups is not None:
+            return groups.on(x).members()
         if self.layout == "leaves":
-            sizes = [size(leaf) for leaf in jax.tree.leaves(x)]
-            groups, x = Groups.of(np.repeat(np.arange(len(sizes)), sizes)), flatten(x)
-        elif groups is None:
+            ends = np.unique(np.cumsum([0, *map(size, jax.tree.leaves(x))]))
+        else:
             count = min(p, _DEFAULT_BLOCKS) if self.layout is None else int(self.layout)
             if count > p:
                 raise ValueError(f"blocks is {count}, but x has only {p} coordinates.")
-            groups, x = Groups.of(np.arange(p) * count // p), flatten(x)
-        return groups.on(x).members()
+            ends = -(-np.arange(count + 1) * p // count)
+        rows = ends[:-1, None] + jnp.arange(np.diff(ends).max())[None]
+        return jnp.where(rows < ends[1:, None], rows, p)
 
     def _sequence(self, members: Array, sweep: Array, urgency: Array) -> Array:
         """The blocks of one sweep. The greedy order ranks them by `urgency` as the sweep begins."""

@@ -35,7 +35,6 @@ _INNER_STEPS, _INNER_SHARE = 200, 1e-3  # the model is solved to this share of i
 
 
 class _Memory(NamedTuple):
-    members: Array
     sigma: Array
     size: Array  # of the gradient at the start
     bent: Array  # the curvature there
@@ -156,7 +155,7 @@ class DerivativeFreeBCD(Blockwise):
             jnp.full_like(sigma, jnp.inf),
             stats=Stats().plus(0, spent + 3, outside),
             smooth=smooth,
-            memory=_Memory(self._members(like, penalty), sigma, size, bent, jnp.int32(0)),
+            memory=_Memory(sigma, size, bent, jnp.int32(0)),
         )
 
     def _minimiser(
@@ -194,19 +193,16 @@ class DerivativeFreeBCD(Blockwise):
             slopes, spent = self._slopes(view, eps / (old.sigma * len(start) ** 0.5))
             own = BlockPenalty(penalty, state.x, sweep.cursor.whole, index)
             z, push, calls = self._minimiser(view, own, slopes, old.sigma)
-            gradient, stats = (
-                scatter(sweep.gradient, index, slopes),
-                sweep.stats.plus(0, spent + 1, calls),
-            )
-            return _Sweep(
-                view.moved(view.value(z)), gradient, jnp.maximum(sweep.push, push), stats
-            ), None
+            cursor, gradient = view.moved(view.value(z)), scatter(sweep.gradient, index, slopes)
+            stats = sweep.stats.plus(0, spent + 1, calls)
+            return _Sweep(cursor, gradient, jnp.maximum(sweep.push, push), stats), None
 
         cursor = Cursor(start, state.smooth if image is None else loss(state.x), image)
         sweep = _Sweep(cursor, flatten(state.gradient), 0 * eps, state.stats)
-        sequence = self._sequence(old.members, old.sweeps, sweep.gradient)
-        sweep = jax.lax.scan(visit, sweep, old.members[sequence])[0]
-        if not penalty.separable and len(old.members) > 1:
+        members = self._members(state.x, penalty)
+        sequence = self._sequence(members, old.sweeps, sweep.gradient)
+        sweep = jax.lax.scan(visit, sweep, members[sequence])[0]
+        if not penalty.separable and len(members) > 1:
             sweep = visit(sweep, jnp.arange(len(start)))[0]
 
         z, smooth = unflatten(sweep.cursor.whole, state.x), sweep.cursor.smooth

@@ -98,10 +98,8 @@ class ProjectedGradient(Searching):
             reach = self.rule.refined(old.reach, inner(state.gradient, direction), change)
             onward = onward._replace(search=onward.search._replace(step=reach, rule=reach))
         if not self.arc:
-            aim, kept = (
-                (penalty, trial, onward.search.step, old.typical),
-                (old.target, trial.stationarity),
-            )
+            aim = penalty, trial, onward.search.step, old.typical
+            kept = old.target, trial.stationarity
             target, stationarity = computed_if(accepted, _aim, aim, kept)
             onward = onward._replace(target=target, reach=onward.search.step)
             trial = trial._replace(stationarity=stationarity)

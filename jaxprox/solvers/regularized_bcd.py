@@ -24,7 +24,6 @@ _INNER_STEPS = 100
 
 
 class _Memory(NamedTuple):
-    members: Array
     sigmas: Array
     sweeps: Array
     urgency: Array
@@ -84,9 +83,8 @@ class RegularizedBCD(Blockwise):
         state = probed_start(loss, penalty, x0, feasible=True)
         if is_complex(state.x):
             raise TypeError("RegularizedBCD needs a real x. BlockGradient takes a complex one.")
-        members = self._members(state.x, penalty)
-        sigmas = jnp.zeros(len(members), state.value.dtype)
-        return state.replace(memory=_Memory(members, sigmas, jnp.int32(0), flatten(state.gradient)))
+        sigmas = jnp.zeros(len(self._members(state.x, penalty)), state.value.dtype)
+        return state.replace(memory=_Memory(sigmas, jnp.int32(0), flatten(state.gradient)))
 
     def _minimiser(
         self, view: BlockView, here: BlockPoint, box: Any, sigma: Array
@@ -110,10 +108,11 @@ class RegularizedBCD(Blockwise):
     def step(self, loss: Loss, penalty: Any, state: State) -> State:
         self = with_precision(self, state.value.dtype)
         loss, old, flat = by_columns(as_loss(loss)), state.memory, penalty._on(state.x)
+        members = self._members(state.x, penalty)
 
         def visit(carry: tuple[Cursor, Array], block: Array) -> tuple[tuple[Cursor, Array], Array]:
             cursor, sigmas = carry
-            view = BlockView(loss, state.x, cursor, old.members[block])
+            view = BlockView(loss, state.x, cursor, members[block])
             here, box = view(), flat._at(jnp.where(view.real, view.index, 0))
             stay = here._replace(gradient=None)
 
@@ -135,14 +134,14 @@ class RegularizedBCD(Blockwise):
             return (view.moved(select(passes, trial, stay)), sigmas.at[block].set(sigma)), work
 
         start = Cursor(flatten(state.x), state.smooth, image_of(loss, state.x)), old.sigmas
-        sequence = self._sequence(old.members, old.sweeps, old.urgency)
+        sequence = self._sequence(members, old.sweeps, old.urgency)
         (cursor, sigmas), work = jax.lax.scan(visit, start, sequence)
         point = evaluate(loss, penalty, unflatten(cursor.whole, state.x), state.step_size)
         urgency = _projected(flat, cursor.whole, flatten(point.gradient))
         trials, products = jnp.sum(work, axis=0)
         gradients, values = sweep_counts(cursor.image, len(work), trials)
         return state.after(point._replace(stationarity=max_abs(urgency)), True).replace(
-            memory=_Memory(old.members, sigmas, old.sweeps + 1, urgency),
+            memory=_Memory(sigmas, old.sweeps + 1, urgency),
             stalled=jnp.all(cursor.whole == flatten(state.x)),
             stats=state.stats.plus(gradients + products, values, trials + products),
         )
