@@ -31,7 +31,7 @@ jax.config.update("jax_enable_x64", True)
 
 GAP = 1e-6
 GIVE_UP = 3.0  # seconds, after which a peer is not tried at a tighter tolerance
-MODES = ("auto", "decreasing", "batch")
+MODES = ("decreasing", "batch")
 FOLDS = KFold(5, shuffle=True, random_state=0)
 
 
@@ -127,9 +127,10 @@ def modes() -> Iterator[Any]:
             (jp.LeastSquares(A, b), jp.ElasticNet(1, 0.9)),
             (jp.Logistic(A, b > 0), jp.L1()),
         ):
-            run = functools.partial(jp.path, *problem, stop="gap", tol=GAP, max_steps=10**5)
-            jobs = {mode: functools.partial(run, mode=mode) for mode in MODES}
-            row.append(" / ".join(f"{seconds:.2g}" for seconds, _ in race(jobs, 2).values()))
+            run = functools.partial(jp.path, *problem, stop="gap", tol=GAP)
+            jax.block_until_ready([run(mode=mode, max_steps=1, warn=False) for mode in MODES])
+            jobs = {mode: functools.partial(run, mode=mode, max_steps=10**5) for mode in MODES}
+            row.append(" / ".join(f"{seconds:.2g}" for seconds, _ in race(jobs, 1).values()))
         yield row
 
 

@@ -166,7 +166,7 @@ def path(
         sizes: In place of `lams`, values for `max_nonzero` or `max_groups`.
         mode: `"decreasing"` starts each solve from the last, from the sparsest end, and
             `"increasing"` from the other. `"batch"` solves all at once from `x0`. `"auto"` takes
-            the batch for a convex problem on a large dense matrix or an accelerator. With no
+            the batch for a convex problem on an accelerator, and otherwise `"decreasing"`. With no
             `solver`, it follows a dense Lasso path exactly, and makes an ℓ0 least-squares path by
             `best_subset`'s moves.
         mesh: Splits the batch over devices.

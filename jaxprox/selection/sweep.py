@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from jaxprox._progress import shown
-from jaxprox._trees import is_traced, only_if, real_dtype, replace, size, stop_gradient, take
+from jaxprox._trees import is_traced, only_if, real_dtype, replace, stop_gradient, take
 from jaxprox.engine.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.devices import solve_lanes
 from jaxprox.engine.implicit import differentiable_batch
@@ -19,11 +19,9 @@ from jaxprox.engine.loop import in_working_precision, judge, solve
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.losses.linear import by_columns
-from jaxprox.losses.matrices import Dense
 from jaxprox.selection import homotopy
 
 MODES = ("auto", "decreasing", "increasing", "batch")
-_BATCH_PAYS = 100_000  # entries of a dense matrix, from which products of many vectors are faster
 _CHUNKS = 10  # of a progress bar
 
 
@@ -108,9 +106,8 @@ def choose_mode(problem: Problem, mode: str, mesh: Mesh | None) -> str:
         raise ValueError(f"mode={mode!r} is one solve after another, so it cannot use a mesh.")
     if mode != "auto" or mesh is not None:
         return "batch" if mode == "auto" else mode
-    A = getattr(problem.loss, "_operator", None)
-    wide = jax.default_backend() != "cpu" or isinstance(A, Dense) and size(A) >= _BATCH_PAYS
-    return "batch" if problem.penalty.convex and wide else "decreasing"
+    # On a CPU, warm starts save more iterations than wider products save time.
+    return "batch" if problem.penalty.convex and jax.default_backend() != "cpu" else "decreasing"
 
 
 def sweep(
