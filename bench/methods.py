@@ -39,7 +39,7 @@ CONVEX_ONLY = {
     "ProximalQuasiNewton": jp.ProximalQuasiNewton(),
     "AcceleratedQuasiNewton": jp.AcceleratedQuasiNewton(),
 }
-MEASURES = ("gradients", "prox calls", "time", "objective")
+MEASURES = ("gradients", "prox calls", "ms", "objective")
 
 
 def measured(*problem: Any, **options: Any) -> tuple[float, jp.Solution]:
@@ -60,7 +60,7 @@ def problems() -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def profiles(plot: str | None) -> None:
-    """From zero, until `‖ψ‖∞ ≤ 1e-5·L` or 5,000 iterations."""
+    """From zero, until `‖ψ‖∞ ≤ 1e-5·L` or 5,000 iterations. The objective is over the best."""
     results: dict[str, dict[str, list[Any]]] = {"ℓ0": {}, "ℓ1": {}, "MCP": {}}
     for A, b in problems():
         loss, top, L = jp.LeastSquares(A, b), np.max(abs(b @ A)), np.linalg.norm(A, 2) ** 2
@@ -69,19 +69,19 @@ def profiles(plot: str | None) -> None:
         for by_solver, penalty in zip(results.values(), penalties, strict=True):
             for name, solver in (SOLVERS | CONVEX_ONLY if penalty.convex else SOLVERS).items():
                 seconds, sol = measured(loss, penalty, None, solver, tol=1e-5 * L / top)
-                row = sol.stats.gradients, sol.stats.prox_calls, seconds, sol.value, sol.converged
-                by_solver.setdefault(name, []).append(np.array(row, float))
+                row = sol.stats.gradients, sol.stats.prox_calls, 1e3 * seconds, sol.value
+                by_solver.setdefault(name, []).append(np.array([*row, sol.steps, sol.converged]))
     figure, axes = plt.subplots(3, 4, figsize=(16, 11), layout="constrained")
     for (label, by_solver), row in zip(results.items(), axes, strict=True):
         table = np.array(list(by_solver.values()))
         table[..., 3] /= table[..., 3].min(axis=0)
-        medians = np.median(table, axis=1)[:, :4] * [1, 1, 1e3, 1]
+        medians, converged = np.median(table[..., :-1], axis=1), table[..., -1]
         print_table(
-            [f"{label}, medians", "Gradients", "Prox calls", "ms", "F over the best", "Converged"],
-            zip(by_solver, *medians.T, table[..., 4].sum(axis=1), strict=True),
+            [f"{label}, medians", *MEASURES, "iterations", "converged"],
+            zip(by_solver, *medians.T, converged.sum(axis=1), strict=True),
         )
         for i, (measure, ax) in enumerate(zip(MEASURES, row, strict=True)):
-            costs = np.where(table[..., 4] + (measure == "objective"), table[..., i], np.inf)
+            costs = np.where(converged + (measure == "objective"), table[..., i], np.inf)
             jp.plot.performance_profile(dict(zip(by_solver, costs, strict=True)), ax)
             ax.set_title(f"{label}: {measure}")
             ax.get_legend().set_visible(measure == "objective")

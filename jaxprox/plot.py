@@ -143,6 +143,7 @@ def performance_profile(costs: Mapping[str, Any], ax: Axes | None = None) -> Axe
             where="post",
             label=name,
         )
-    ax.set(xlabel="factor over the best", ylabel="share of problems", xscale="log", ylim=(0, 1.02))
+    ax.set(xlabel="factor over the best", ylabel="share of problems", ylim=(0, 1.02))
+    ax.set_xscale("log" if factors[-1] > 10 else "linear")  # within a decade, log labels overlap
     ax.legend(fontsize="small")
     return ax
