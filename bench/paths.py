@@ -101,7 +101,7 @@ def lasso(name: str, A: np.ndarray, b: np.ndarray, pool: joblib.Parallel) -> lis
         "folds": lambda: jp.cross_validate(loss, jp.L1(), lams, folds=FOLDS, **options).path.x,
         "peer folds": lambda: pool(joblib.delayed(run)(A[i], b=b[i]) for i in rows),
     }
-    results = race(jobs, 2)
+    results = race(jobs, 3 if reached[fastest][0] > 0.2 else 12)
     assert max(worst(results[job][1]) for job in ("path", "folds")) <= GAP
     ours, peer, folds, peer_folds = (seconds for seconds, _ in results.values())
     cells[list(PEERS).index(fastest)] = peer

@@ -6,6 +6,7 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import KFold
 
 import jaxprox as jp
+from jaxprox._threads import map_on_cores
 
 A, b = regression(noise=1.0)
 LOSS = jp.LeastSquares(A, b)
@@ -118,6 +119,14 @@ def test_cross_validation_agrees_with_scikit_learn(mode):
     close(cv.x, peer.coef_)
     mean, margin = peer.mse_path_.mean(1), peer.mse_path_.std(1, ddof=1) / 3**0.5
     assert cv.lam_1se == lams[mean <= mean.min() + margin[mean.argmin()]].max()
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_cores_keep_the_order_and_the_precision_of_the_caller(x64, capsys):
+    with jax.enable_x64(x64):
+        results = map_on_cores(lambda i: jax.numpy.ones(()) * i, range(5), progress=True)
+    assert [(float(r), r.dtype.itemsize) for r in results] == [(i, 4 + 4 * x64) for i in range(5)]
+    assert "5/5" in capsys.readouterr().err
 
 
 def test_a_second_grid_and_a_column_that_vanishes_in_a_fold():

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from jaxprox._progress import shown
+from jaxprox._threads import map_on_cores
 from jaxprox._trees import is_traced, only_if, real_dtype, replace, stop_gradient, take
 from jaxprox.engine.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.devices import solve_lanes
@@ -19,6 +20,7 @@ from jaxprox.engine.loop import in_working_precision, judge, solve
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.losses.linear import by_columns
+from jaxprox.losses.matrices import Dense
 from jaxprox.selection import homotopy
 
 MODES = ("auto", "decreasing", "increasing", "batch")
@@ -54,9 +56,8 @@ def _for_each(
     problem: Problem,
     weights: Array | None,
     starts: PyTree = None,
-    in_turn: bool = False,
 ) -> Solution:
-    """`run` on each weighting, side by side or `in_turn`, with the results one after another."""
+    """`run` on each weighting, side by side, with the results one after another."""
 
     def weighted(own: tuple[Any, PyTree]) -> Solution:
         lane = problem if weights is None else with_lane(problem, {"loss.weights": own[0]})
@@ -64,8 +65,7 @@ def _for_each(
 
     if weights is None:
         return weighted((None, take(starts, 0)))
-    lanes = weights, starts
-    results = jax.lax.map(weighted, lanes) if in_turn else jax.vmap(weighted)(lanes)
+    results = jax.vmap(weighted)((weights, starts))
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
 
 
@@ -90,9 +90,27 @@ def _followed(problem: Problem, grid: Grid, weights: Array | None) -> Solution:
 
         return jax.vmap(check)(grid.values, homotopy.lasso_points(problem, grid.values))
 
-    problem = replace(problem, loss=by_columns(problem.loss))
-    # Each fold has tables of its own, which a CPU keeps in its cache only one at a time.
-    return _for_each(follow, problem, weights, in_turn=jax.default_backend() == "cpu")
+    return _for_each(follow, replace(problem, loss=by_columns(problem.loss)), weights)
+
+
+@eqx.filter_jit
+def _joined(parts: list[Solution]) -> Solution:
+    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
+
+
+@eqx.filter_jit
+def _adjoint(loss: Any) -> Array:
+    return loss._operator.by_columns().stored_adjoint
+
+
+def _followed_on_cores(problem: Problem, grid: Grid, weights: Array, progress: bool) -> Solution:
+    """A weighting for each core. Each has its own tables, so a batch would overflow the cache."""
+    shared = replace(problem.loss, A=Dense(problem.loss._operator.matrix, _adjoint(problem.loss)))
+
+    def follow(own: Array) -> Solution:
+        return _followed(replace(problem, loss=replace(shared, weights=own)), grid, None)
+
+    return _joined(map_on_cores(follow, list(weights), progress))
 
 
 _batch = eqx.filter_jit(solve_lanes)
@@ -120,22 +138,26 @@ def sweep(
 ) -> Solution:
     """The solutions in the grid's order, for one weighting after another.
 
-    `mode` is one of `MODES`, or `"homotopy"`.
+    `mode` is one of `MODES`, or `"homotopy"`. A call with `weights` must be eager.
     """
     grid = grid._replace(values=grid.values.astype(real_dtype(problem.x0)))
     frozen = stop_gradient((problem, grid, weights))
+    progress = progress and not is_traced(frozen)
     if mode == "homotopy":
-        solutions = _exactly(*frozen)
+        solutions = _exactly(*frozen, progress)
     else:
-        solutions = _in_pieces(*frozen, mode, mesh, progress and not is_traced(frozen))
+        solutions = _in_pieces(*frozen, mode, mesh, progress)
     if is_traced((problem, grid, weights)):
         return differentiable_batch(problem, _lanes(grid, weights), solutions)
     return solutions
 
 
-def _exactly(problem: Problem, grid: Grid, weights: Array | None) -> Solution:
+def _exactly(problem: Problem, grid: Grid, weights: Array | None, progress: bool) -> Solution:
     """The points of the exact path if all pass the test, and otherwise solves from them."""
-    checked = _followed(problem, grid, weights)
+    if weights is None or jax.default_backend() != "cpu" or problem.loss._sharded:
+        checked = _followed(problem, grid, weights)
+    else:
+        checked = _followed_on_cores(problem, grid, weights, progress)
 
     def finish() -> Solution:
         return _batch(problem, _lanes(grid, weights) | start_leaves(checked.x), None, None)
