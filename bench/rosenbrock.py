@@ -1,6 +1,6 @@
 """Projected gradient methods on Rosenbrock's function: twelve sets, five sizes, 50 starts.
 
-python bench/rosenbrock.py [--sizes 5 10 20 70 100] [--max-steps 50000]
+python bench/rosenbrock.py [--sets 0 1] [--sizes 5 10 20 70 100] [--max-steps 50000]
 """
 
 import argparse
@@ -46,32 +46,35 @@ def sets(n: int, rng: np.random.Generator) -> dict[str, jp.Penalty]:
     }
 
 
+def row(index: int, sizes: list[int], max_steps: int) -> list[str]:
+    """One set's label, and each method's counts over all sizes and starts."""
+    if index % 2 == 0:  # a pair shares its programs; all of them would near Linux's mapping limit
+        jax.clear_caches()
+    counts: dict[str, list[np.ndarray]] = {name: [] for name in METHODS}
+    options = {"tol": 1e-6, "max_steps": max_steps, "warn": False}
+    for n in sizes:
+        rng = np.random.default_rng(n)
+        starts = rng.uniform(-2, 2, (50, n))
+        label, region = list(sets(n, rng).items())[index]
+        for name, solver in METHODS.items():
+            sols = jp.multistart(rosenbrock, region, starts, solver, **options)
+            counts[name].append(np.array([sols.steps, sols.stats.prox_calls, sols.converged]))
+    return [label] + [
+        f"{np.median(steps):,.0f} / {np.median(projections):,.0f} / {converged.mean():.0%}"
+        for steps, projections, converged in map(np.hstack, counts.values())
+    ]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--sets", type=int, nargs="+", choices=range(12), default=range(12))
     parser.add_argument("--sizes", type=int, nargs="+", default=[5, 10, 20, 70, 100])
     parser.add_argument("--max-steps", type=int, default=50_000)
     args = parser.parse_args()
     print_machine()
-    runs: dict[str, dict[str, list[jp.Solution]]] = {}
-    for n in args.sizes:
-        rng = np.random.default_rng(n)
-        starts = rng.uniform(-2, 2, (50, n))
-        for label, region in sets(n, rng).items():
-            for name, solver in METHODS.items():
-                options = {"tol": 1e-6, "max_steps": args.max_steps, "warn": False}
-                sols = jp.multistart(rosenbrock, region, starts, solver, **options)
-                runs.setdefault(label, {}).setdefault(name, []).append(jax.device_get(sols))
-        jax.clear_caches()
-
-    def cell(batches: list[jp.Solution]) -> str:
-        steps, projections, converged = np.hstack(
-            [[s.steps, s.stats.prox_calls, s.converged] for s in batches]
-        )
-        return f"{np.median(steps):.0f} / {np.median(projections):.0f} / {converged.mean():.0%}"
-
     print_table(
         ["Median iterations / projections / converged", *METHODS],
-        ([label, *map(cell, by_method.values())] for label, by_method in runs.items()),
+        (row(index, args.sizes, args.max_steps) for index in args.sets),
     )
 
 
