@@ -9,6 +9,7 @@ adelie pins an old NumPy, so it is optional. It runs on a new one after
 import argparse
 import functools
 import importlib.util
+import os
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -29,6 +30,7 @@ from jaxprox.sklearn import BestSubsetRegressorCV
 
 jax.config.update("jax_enable_x64", True)
 
+CORES = joblib.cpu_count()
 GAP = 1e-6
 GIVE_UP = 3.0  # seconds, after which a peer is not tried at a tighter tolerance
 MODES = ("decreasing", "batch")
@@ -67,6 +69,8 @@ def by_adelie(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, tol: float) -> n
 
 PEERS = {"scikit-learn": by_sklearn, "its LARS": by_lars, "celer": by_celer, "skglm": by_skglm}
 if importlib.util.find_spec("adelie"):
+    # adelie's default would pin this process, and the peers' workers with it, to one core.
+    os.environ["OMP_PROC_BIND"] = "FALSE"
     PEERS["adelie"] = by_adelie
 
 
@@ -101,6 +105,7 @@ def lasso(name: str, A: np.ndarray, b: np.ndarray, pool: joblib.Parallel) -> lis
         "folds": lambda: jp.cross_validate(loss, jp.L1(), lams, folds=FOLDS, **options).path.x,
         "peer folds": lambda: pool(joblib.delayed(run)(A[i], b=b[i]) for i in rows),
     }
+    assert joblib.cpu_count() == CORES, "a peer has pinned the process to fewer cores"
     results = race(jobs, 3 if reached[fastest][0] > 0.2 else 12)
     assert max(worst(results[job][1]) for job in ("path", "folds")) <= GAP
     ours, peer, folds, peer_folds = (seconds for seconds, _ in results.values())
@@ -114,7 +119,7 @@ def regressions() -> dict[str, Any]:
 
 
 def lassos() -> Iterator[Any]:
-    with joblib.Parallel(n_jobs=-1) as pool:
+    with joblib.Parallel(n_jobs=CORES) as pool:
         for name, (A, b) in regressions().items():
             yield lasso(name, A, b, pool)
 
