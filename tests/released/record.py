@@ -1,0 +1,143 @@
+"""Records what a release promises: its public names, and files that users may have stored.
+
+Run it with the released commit installed:
+`python tests/released/record.py tests/released/<commit>`.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import json
+import pickle
+import sys
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+
+import jaxprox as jp
+from jaxprox import sklearn as estimators
+
+MODULES = ["jaxprox", *(f"jaxprox.{m}" for m in ("nn", "optax", "sklearn", "plot", "datasets"))]
+
+# Whole numbers and quarters, so that the data is the same on every machine.
+A = (np.arange(96).reshape(24, 4) ** 3 % 23 - 11) / 4
+b = A @ [2, -1, 0, 0.25] + (np.arange(24) ** 2 % 7 - 3) / 4
+GROUPS = [0, 0, 1, 2]
+
+
+def exported(base):
+    kinds = [getattr(jp, name) for name in jp.__all__]
+    return [k for k in kinds if isinstance(k, type) and issubclass(k, base) and k is not base]
+
+
+def solve(name, **options):
+    """The solve that the checkpoint `name` belongs to."""
+    solver = None if name == "default" else getattr(jp, name)()
+    on_sets = name in ("ProjectedGradient", "RegularizedBCD")
+    penalty = jp.Box(-0.5, 1.5) if on_sets else jp.L1(2.0)
+    return jp.minimize(jp.LeastSquares(A, b), penalty, None, solver, **options)
+
+
+def layer(seed):
+    return jp.nn.SparseCoding(4, 6, jp.L1(0.1 + seed), learn="lam", key=jax.random.key(seed))
+
+
+def arguments(function):
+    """Each argument's name, kind and plain default."""
+    try:
+        found = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return None
+
+    def default(value):
+        plain = isinstance(value, str | int | float | tuple | None)
+        return "required" if value is inspect.Parameter.empty else repr(value) if plain else "some"
+
+    return [[one.name, one.kind.name, default(one.default)] for one in found]
+
+
+def surface():
+    """Every public name and member, with its arguments if it can be called."""
+    found = {}
+    for module in map(importlib.import_module, MODULES):
+        for name in module.__all__:
+            value, label = getattr(module, name), f"{module.__name__}.{name}"
+            found[label] = arguments(value) if inspect.isfunction(value) else None
+            if not inspect.isclass(value):
+                continue
+            ours = [kind for kind in value.__mro__ if kind.__module__.startswith("jaxprox")]
+            members = {member for kind in ours for member in vars(kind)}
+            if dataclasses.is_dataclass(value):
+                members |= {field.name for field in dataclasses.fields(value)}
+            for member in members | {"__init__"}:
+                if member[0] != "_" or member in ("__init__", "__call__", "__getitem__"):
+                    method = getattr(value, member, None)
+                    generated = member.startswith("set_") and member.endswith("_request")
+                    callable_ = inspect.isfunction(method) and not generated
+                    found[f"{label}.{member}"] = arguments(method) if callable_ else None
+    return found
+
+
+def objects():
+    """Each object to pickle, with what it gives."""
+    loss, x = jp.LeastSquares(A, b), np.array([0.5, -1, 0, 2])
+    parts = jp.NPG(jp.Adaptive(), jp.AverageOf(0.5))
+    fitted = [
+        estimators.ProximalEstimator(penalty=jp.ElasticNet(0.1), solver=parts).fit(A, b),
+        estimators.ProximalEstimator(jp.Logistic, jp.GroupL1(0.05, GROUPS)).fit(A, b > 0),
+        estimators.BestSubsetRegressor(max_nonzero=2).fit(A, b),
+        estimators.BestSubsetClassifier(0.05, effort=0).fit(A, b > 0),
+        estimators.BestSubsetRegressorCV(cv=2, effort=None).fit(A, b),
+        estimators.BestSubsetClassifierCV(sizes=[1, 2], cv=2, effort=None).fit(A, b > 0),
+    ]
+    losses = [
+        jp.LeastSquares(A, b, np.arange(24) % 3),
+        jp.LeastSquares(jax.experimental.sparse.BCOO.fromdense(A), b),
+        jp.Logistic(A, b > 0),
+        jp.Huber(A, b, delta=0.5),
+        jp.Poisson(A, abs(b)),
+        jp.Quadratic(A.T @ A, -b @ A),
+    ]
+    penalties = [
+        *(jp.Zero(), jp.L1(0.5), jp.ElasticNet(0.5), jp.MCP(0.5), jp.SCAD(0.5), jp.NonNegative()),
+        *(jp.Box(-1, 1), jp.Ball(), jp.L1Ball(), jp.Simplex(), jp.SparseSimplex(2)),
+        *(jp.Hyperplane(x, 1), jp.HalfSpace(x, 1), jp.Affine(A[:2], b[:2]), jp.PerLeaf(jp.L1())),
+        jp.L0(0.1, 0.2, 0.3, max_nonzero=2, lower=-0.5),
+        jp.GroupL1(0.5, GROUPS),
+        jp.GroupL0(0.1, GROUPS, within=jp.Ball()),
+        jp.GroupL0(0.1, GROUPS, within=jp.Simplex()),
+    ]
+    rules = (jp.Spectral, jp.Dual, jp.Hybrid, jp.DualOnRejection, jp.Alternating, jp.Cyclic)
+    solvers = [kind() for kind in exported(jp.Solver)]
+    others = [kind() for kind in (*rules, jp.Fixed, jp.Interpolated, jp.BFGS, jp.ExactHessian)]
+    names = ["default", *(type(solver).__name__ for solver in solvers)]
+    cv = jp.cross_validate(loss, jp.ElasticNet(), num=5, folds=3, second={"l1_ratio": [0.5, 1]})
+    return {
+        "estimators": [(one, one.predict(A)) for one in fitted],
+        "losses": [(one, float(one(x))) for one in losses],
+        "penalties": [(one, np.asarray(one.prox(x, 0.5))) for one in penalties],
+        "solvers": solvers,
+        "parts": others,
+        "solution": jp.minimize(loss, jp.L1(2.0), trace=True, max_steps=60),
+        "unfinished": {n: solve(n, max_steps=2, resumable=True, warn=False) for n in names},
+        "cross_validation": (cv, repr(cv)),
+        "optimality": jp.optimality(loss, jp.L0(0.5), x),
+        "layer": (layer(1), np.asarray(layer(1)(A[0]))),
+        "planted": jp.datasets.planted(jax.random.key(0), 6, 4, 2),
+    }
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    folder, stored = Path(sys.argv[1]), objects()
+    (folder / "checkpoints").mkdir(parents=True, exist_ok=True)
+    lines = [
+        f"{json.dumps(name)}: {json.dumps(value)}" for name, value in sorted(surface().items())
+    ]
+    (folder / "api.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "objects.pkl").write_bytes(pickle.dumps(stored))
+    eqx.tree_serialise_leaves(folder / "layer.eqx", layer(1))
+    for name, part in stored["unfinished"].items():
+        part.checkpoint.save(folder / "checkpoints" / f"{name}.ckpt")

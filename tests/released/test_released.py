@@ -1,0 +1,96 @@
+"""What was released keeps working. `record.py` made the files here, at the commit they name."""
+
+import json
+import pickle
+import warnings
+from pathlib import Path
+
+import equinox as eqx
+import jax
+import numpy as np
+import pytest
+import record
+from problems import close, lasso
+from record import A, b
+from scipy.optimize import lsq_linear
+from sklearn.base import clone
+
+import jaxprox as jp
+
+FOLDER = Path(__file__).parent / "8c1960c"
+CHECKPOINTS = sorted(file.stem for file in (FOLDER / "checkpoints").iterdir())
+X = np.array([0.5, -1, 0, 2])
+
+
+@pytest.fixture(scope="module")
+def stored():
+    # scikit-learn warns about an estimator from any other version of its own.
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        return pickle.loads((FOLDER / "objects.pkl").read_bytes())
+
+
+def test_every_name_member_and_argument_is_still_there():
+    now = record.surface()
+    for name, then in json.loads((FOLDER / "api.json").read_text()).items():
+        assert name in now
+        if then is None:
+            continue
+        positional = [one for one in then if one[1].startswith("POSITIONAL")]
+        assert now[name][: len(positional)] == positional, name
+        assert all(one in now[name] for one in then), name
+        added = [one for one in now[name] if one not in then]
+        assert all(default != "required" or "VAR" in kind for _, kind, default in added), name
+
+
+def test_estimators_predict_and_fit_again(stored):
+    for estimator, predictions in stored["estimators"]:
+        close(estimator.predict(A) * 1.0, predictions * 1.0, 1e-12)
+        assert repr(clone(estimator)).startswith(type(estimator).__name__)
+    estimator, predictions = stored["estimators"][0]
+    assert estimator.solver.reference.decay == 0.5
+    close(estimator.fit(A, b).predict(A), predictions, 1e-6)
+
+
+def test_losses_and_penalties_give_the_same_values(stored):
+    for loss, value in stored["losses"]:
+        close(loss(X), value, 1e-10)
+    for penalty, z in stored["penalties"]:
+        close(penalty.prox(X, 0.5), z, 1e-12)
+    close(jp.minimize(stored["losses"][1][0], stored["penalties"][1][0]).x, lasso(A, b, 0.5))
+
+
+def test_solvers_and_their_parts_equal_new_ones(stored):
+    assert len(stored["solvers"]) == len(CHECKPOINTS) - 1 == 17
+    for one in stored["solvers"] + stored["parts"]:
+        assert eqx.tree_equal(one, getattr(jp, type(one).__name__)())
+
+
+def test_results_are_whole(stored):
+    sol, (cv, text) = stored["solution"], stored["cross_validation"]
+    close(sol.x, lasso(A, b, 2.0))
+    assert sol.converged and sol.trace.value[sol.steps] == sol.value and "converged" in repr(sol)
+    assert isinstance(cv, jp.CrossValidation) and isinstance(cv.path, jp.Path) and repr(cv) == text
+    assert cv.path[cv.index].x.tolist() == cv.x.tolist()
+    assert isinstance(stored["optimality"].move, jp.Move) and not stored["optimality"].stationary
+    assert stored["planted"].loss(np.zeros(4)) > 0
+
+
+def test_a_layer_opens_from_a_pickle_and_from_its_leaves(stored):
+    layer, codes = stored["layer"]
+    close(layer(A[0]), codes)
+    close(eqx.tree_deserialise_leaves(FOLDER / "layer.eqx", record.layer(0))(A[0]), codes)
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_checkpoint_goes_on_from_a_file_and_from_a_pickle(name, stored):
+    expected = lasso(A, b, 2.0)
+    if name in ("ProjectedGradient", "RegularizedBCD"):
+        expected = lsq_linear(A, b, (-0.5, 1.5), tol=1e-14).x
+    part = stored["unfinished"][name]
+    for source in (FOLDER / "checkpoints" / f"{name}.ckpt", part.checkpoint):
+        held = record.solve(name, resume=source, max_steps=2, warn=False)
+        close(held.x, part.x, 1e-12)
+        assert jax.tree.leaves((held.steps, held.stats)) == jax.tree.leaves((2, part.stats))
+        done = record.solve(name, resume=source)
+        assert done.converged
+        close(done.x, expected, 1e-5)
