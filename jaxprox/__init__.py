@@ -3,7 +3,7 @@
 import importlib
 import types
 
-from jaxprox import datasets, nn, optax
+from jaxprox import _moved, datasets, nn, optax
 from jaxprox.engine.checkpoint import Checkpoint
 from jaxprox.engine.minimize import minimize, minimize_batch, multistart
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Status, Trace
@@ -14,6 +14,8 @@ from jaxprox.losses.glm import Huber, Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.operators import Operator, SubsampledIRFFT
 from jaxprox.losses.quadratic import Quadratic
+from jaxprox.paths.lam_max import lam_max
+from jaxprox.paths.path import Path, path
 from jaxprox.penalties.affine import Affine, HalfSpace, Hyperplane
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.custom import CustomPenalty, CustomSet
@@ -23,28 +25,20 @@ from jaxprox.penalties.per_leaf import PerLeaf
 from jaxprox.penalties.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.penalties.sets import Ball, Box, NonNegative
 from jaxprox.penalties.simplex import L1Ball, Simplex, SparseSimplex
-from jaxprox.selection.best_subset import best_subset
-from jaxprox.selection.cross_validate import cross_validate
-from jaxprox.selection.local_search import local_search
-from jaxprox.selection.optimality import Move, Optimality, optimality
-from jaxprox.selection.path import Path, path
-from jaxprox.selection.scale import lam_max
-from jaxprox.selection.validated import CrossValidation
-from jaxprox.solvers.accelerated_quasi_newton import AcceleratedQuasiNewton
-from jaxprox.solvers.anpg import ANPG, NonmonotoneAPG
 from jaxprox.solvers.base import Solver, State, Stats
-from jaxprox.solvers.block_gradient import BlockGradient
-from jaxprox.solvers.coordinate_descent import CoordinateDescent
-from jaxprox.solvers.derivative_free import DerivativeFreeBCD
-from jaxprox.solvers.envelope import PANOC, ZeroFPR
-from jaxprox.solvers.fista import FISTA, ProximalGradient
-from jaxprox.solvers.metrics import BFGS, LBFGS, ExactHessian
-from jaxprox.solvers.npg import NPG
-from jaxprox.solvers.projected_gradient import ProjectedGradient
-from jaxprox.solvers.quasi_newton import ProximalQuasiNewton
-from jaxprox.solvers.references import AverageOf, MaxOf
-from jaxprox.solvers.regularized_bcd import RegularizedBCD
-from jaxprox.solvers.steps import (
+from jaxprox.solvers.coordinate.block_gradient import BlockGradient
+from jaxprox.solvers.coordinate.coordinate_descent import CoordinateDescent
+from jaxprox.solvers.coordinate.derivative_free import DerivativeFreeBCD
+from jaxprox.solvers.coordinate.regularized_bcd import RegularizedBCD
+from jaxprox.solvers.first_order.anpg import ANPG, NonmonotoneAPG
+from jaxprox.solvers.first_order.fista import FISTA, ProximalGradient
+from jaxprox.solvers.first_order.npg import NPG
+from jaxprox.solvers.first_order.projected_gradient import ProjectedGradient
+from jaxprox.solvers.first_order.variable_metric import VariableMetricNPG
+from jaxprox.solvers.first_order.variable_step import VariableStepAPG
+from jaxprox.solvers.parts.metrics import BFGS, LBFGS, ExactHessian
+from jaxprox.solvers.parts.references import AverageOf, MaxOf
+from jaxprox.solvers.parts.steps import (
     Adaptive,
     Alternating,
     Cyclic,
@@ -55,9 +49,15 @@ from jaxprox.solvers.steps import (
     Interpolated,
     Spectral,
 )
-from jaxprox.solvers.trdh import TRDH
-from jaxprox.solvers.variable_metric import VariableMetricNPG
-from jaxprox.solvers.variable_step import VariableStepAPG
+from jaxprox.solvers.second_order.accelerated_quasi_newton import AcceleratedQuasiNewton
+from jaxprox.solvers.second_order.envelope import PANOC, ZeroFPR
+from jaxprox.solvers.second_order.quasi_newton import ProximalQuasiNewton
+from jaxprox.solvers.second_order.trdh import TRDH
+from jaxprox.subsets.best_subset import best_subset
+from jaxprox.subsets.local_search import local_search
+from jaxprox.subsets.optimality import Move, Optimality, optimality
+from jaxprox.validation.cross_validate import cross_validate
+from jaxprox.validation.result import CrossValidation
 
 __all__ = [
     "ANPG",
@@ -147,6 +147,8 @@ __all__ = [
     "path",
     "unroll",
 ]
+
+_moved.keep_old_names()
 
 
 def __getattr__(name: str) -> types.ModuleType:

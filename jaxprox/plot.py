@@ -9,8 +9,8 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxprox.engine.solution import Solution, Status
-from jaxprox.selection.path import Path
-from jaxprox.selection.validated import CrossValidation
+from jaxprox.paths.path import Path
+from jaxprox.validation.result import CrossValidation
 
 __all__ = ["coefficients", "convergence", "performance_profile", "spread", "validation_curve"]
 

@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-LAYERS = [["losses", "penalties"], ["solvers"], ["engine"], ["selection"]]
+LAYERS = [["losses", "penalties"], ["solvers"], ["engine"], ["subsets"], ["paths"], ["validation"]]
 
 matplotlib.use("Agg")
 

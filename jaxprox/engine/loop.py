@@ -20,7 +20,7 @@ from jaxprox._trees import (
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status, Trace
 from jaxprox.solvers.base import State
-from jaxprox.solvers.points import rounding
+from jaxprox.solvers.parts.points import rounding
 
 RUNNING = -1
 _MAX_REJECTIONS = 2000  # in a row: the bound for a solver that never reports a stall

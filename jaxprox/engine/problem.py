@@ -16,7 +16,7 @@ from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, T
 from jaxprox.losses.base import as_loss
 from jaxprox.penalties.per_leaf import as_penalty
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.npg import NPG
+from jaxprox.solvers.first_order.npg import NPG
 
 _TESTS = {"stationarity": Stationarity(), "objective": ObjectiveChange(), "gap": Gap()}
 _DEFAULT_SOLVER = NPG()

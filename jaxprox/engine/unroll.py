@@ -21,7 +21,7 @@ from jaxprox.engine.problem import Problem, finalise, make_problem
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.fista import ProximalGradient
+from jaxprox.solvers.first_order.fista import ProximalGradient
 
 
 @eqx.filter_jit

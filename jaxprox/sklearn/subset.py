@@ -11,11 +11,11 @@ from jaxprox._trees import replace
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.l0 import L0
-from jaxprox.selection.best_subset import best_subset
-from jaxprox.selection.cross_validate import cross_validate
-from jaxprox.selection.folds import Standardised
 from jaxprox.sklearn.base import LinearEstimator, LogisticMixin
 from jaxprox.sklearn.table import Table
+from jaxprox.subsets.best_subset import best_subset
+from jaxprox.validation.cross_validate import cross_validate
+from jaxprox.validation.folds import Standardised
 
 _SEPARATION_RIDGE = 1e-4  # keeps a logistic fit finite on separable classes
 

@@ -12,7 +12,7 @@ from jaxprox._component import Component
 from jaxprox._trees import epsilon, real_dtype, replace, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
-from jaxprox.solvers.points import Point
+from jaxprox.solvers.parts.points import Point
 
 
 def _as_count(value: ArrayLike) -> Array:

@@ -2,6 +2,8 @@
 
 import json
 import pickle
+import subprocess
+import sys
 import warnings
 from pathlib import Path
 
@@ -40,6 +42,11 @@ def test_every_name_member_and_argument_is_still_there():
         assert all(one in now[name] for one in then), name
         added = [one for one in now[name] if one not in then]
         assert all(default != "required" or "VAR" in kind for _, kind, default in added), name
+
+
+def test_a_new_process_finds_a_moved_class_before_it_has_imported_anything():
+    script = r"import pickle; print(pickle.loads(b'cjaxprox.selection.path\nPath\n.').__name__)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "Path\n"
 
 
 def test_estimators_predict_and_fit_again(stored):

@@ -1,1 +1,0 @@
-"""Choosing among supports and among values of λ."""

@@ -1,0 +1,107 @@
+"""Quasi-Newton methods on the forward-backward envelope. The penalty may be nonconvex."""
+
+import abc
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import optax.tree_utils as otu
+from jaxtyping import Array, PyTree
+
+from jaxprox._trees import from_reals, select, to_reals
+from jaxprox.losses.base import Loss, as_loss
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.base import Solver, State
+from jaxprox.solvers.parts.line_search import probed_start
+from jaxprox.solvers.parts.metrics import LBFGS
+from jaxprox.solvers.parts.momentum import evaluated_if
+from jaxprox.solvers.parts.points import Pair, Point, bend, proximal_trial, rounding
+
+_SHORTEST = 2.0**-10  # after this `τ` comes 0
+
+
+class _Memory(NamedTuple):
+    gamma: Array
+    tau: Array
+    direction: Array  # from `x̄`
+    target: Array  # that the envelope must reach
+    pairs: Any
+    anchor: Array  # where the next pair starts
+    residual: Array  # `ρ` there
+    has_anchor: Array
+
+
+class _Envelope(Solver):
+    """A pass tries one point `w = x̄ + τ·direction`, and its image `w̄ = prox(w − γ·∇f(w), γ)`.
+
+    The iterates that it reports are the images `x̄`, so that they are feasible and sparse.
+    """
+
+    metric: LBFGS
+
+    def __init__(self, memory: int = 5) -> None:
+        self.metric = LBFGS(memory)
+
+    @abc.abstractmethod
+    def _anchor(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
+        """The point that the quasi-Newton step starts at, `ρ` there, and the prox calls spent."""
+
+    def _cleared(self, state: State, gamma: Array) -> _Memory:
+        zero, one = 0 * to_reals(state.x), jnp.ones_like(gamma)
+        pairs = self.metric.init(zero, one)
+        return _Memory(gamma, 0 * one, zero, jnp.inf * one, pairs, zero, zero, jnp.array(False))
+
+    def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
+        state = probed_start(loss, penalty, x0)
+        return state.replace(memory=self._cleared(state, 0.95 * state.step_size))
+
+    def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        loss, old = as_loss(loss), state.memory
+        gamma, plain = old.gamma, old.tau == 0
+        w = otu.tree_add_scale(state.x, old.tau, from_reals(old.direction, state.x))
+        w = evaluated_if(~plain, loss, w, state.point)
+        image = proximal_trial(loss, penalty, w, gamma)
+        pair = Pair.between(w, image)
+        bent, quadratic = bend(loss, w, image, pair), pair.ss / (2 * gamma)
+        envelope = image.value - bent + quadratic
+
+        falls = plain | (envelope <= old.target + rounding(old.target))
+        accepted = falls & image.is_finite & (bent <= 0.95 * quadratic * 1.001)
+
+        anchor, residual, calls = self._anchor(penalty, w, image)
+        pairs = self.metric.update(old.pairs, anchor - old.anchor, residual - old.residual)
+        pairs = select(old.has_anchor, pairs, old.pairs)
+        direction = anchor - self.metric.solve(pairs, residual) - to_reals(image.x)
+        target = envelope - 0.0125 * pair.ss / gamma
+        one = jnp.ones_like(gamma)
+        onward = _Memory(gamma, one, direction, target, pairs, anchor, residual, jnp.array(True))
+        shorter = old._replace(tau=jnp.where(old.tau > _SHORTEST, old.tau / 2, 0))
+        again = select(falls, self._cleared(state, gamma / 2), shorter)
+        state = state.after(image, accepted, extra=~plain)
+        return state.replace(
+            memory=select(accepted, onward, again),
+            stalled=(accepted & (pair.ss == 0)) | (gamma < 1e-30),
+            stats=state.stats.plus(prox_calls=calls),
+        )
+
+
+class PANOC(_Envelope):
+    """PANOC (Stella, Themelis, Sopasakis and Patrinos 2017), for any `h`.
+
+    With `ρ(x) = x − x̄` and `H` an L-BFGS inverse of its Jacobian from `memory` pairs, it searches
+    from `x − Hρ(x)` towards `x̄` until the envelope falls.
+    """
+
+    def _anchor(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
+        return to_reals(w.x), to_reals(otu.tree_sub(w.x, image.x)), 0
+
+
+class ZeroFPR(_Envelope):
+    """ZeroFPR (Themelis, Stella and Patrinos 2018), for any `h`.
+
+    It is `PANOC` with the quasi-Newton step, and its pairs, taken at `x̄`.
+    """
+
+    def _anchor(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
+        v = otu.tree_add_scale(image.x, -image.step_size, image.gradient)
+        residual = otu.tree_sub(image.x, penalty.prox(v, image.step_size))
+        return to_reals(image.x), to_reals(residual), 1

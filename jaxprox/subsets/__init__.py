@@ -1,0 +1,1 @@
+"""Which coordinates: the ℓ0 search, swaps and optimality reports."""

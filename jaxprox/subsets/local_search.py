@@ -1,0 +1,96 @@
+"""A solver and improving swaps in turn (CPSI; Hazimeh and Mazumder 2020)."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox._progress import repeat
+from jaxprox._trees import is_traced, replace, stop_gradient
+from jaxprox.engine.implicit import differentiable
+from jaxprox.engine.minimize import LossLike, reported, solve_one
+from jaxprox.engine.problem import finalise, make_problem
+from jaxprox.engine.solution import Solution, Status
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.base import Solver, Stats
+from jaxprox.subsets.flat_problem import conclude, require_counting, standardise
+from jaxprox.subsets.moves import improves, improving_move
+from jaxprox.subsets.refit_search import Capacity, held_units
+
+_move = eqx.filter_jit(improving_move)
+_differentiable = eqx.filter_jit(differentiable)
+
+
+class _Progress(NamedTuple):
+    solution: Solution
+    start: Array  # of the next solve
+    moves: Array
+    improved: Array
+
+
+def local_search(
+    loss: LossLike,
+    penalty: Penalty,
+    x0: PyTree | None = None,
+    solver: Solver | Sequence[Solver] | None = None,
+    *,
+    refit: bool = False,
+    tol: Any = None,
+    stop: str = "stationarity",
+    max_steps: Any = 5000,
+    max_moves: int = 1000,
+    capacity: int | None = None,
+    warn: bool = True,
+) -> Solution:
+    """Solve, make the best add, drop or swap, and repeat until none lowers the objective.
+
+    For least squares with `L0` the result is PSI(1), or with `refit` FSI(1). Otherwise moves are
+    ranked on a quadratic model, and the best 32 are checked against the true objective.
+
+    Args:
+        penalty: `L0` or `GroupL0`.
+        solver: The inner solver, or several to run in turn, as in `[NPG(), CoordinateDescent()]`.
+        refit: Whether a move refits the whole support, or only the coordinate that enters.
+        max_moves: With more moves still to make, the status is `Status.step_limit`.
+        capacity: As for `best_subset`.
+
+    The other arguments are those of `minimize`. `steps` and `stats` add up the inner solves.
+    """
+    solvers: list[Any] = list(solver) if isinstance(solver, Sequence) and solver else [solver]
+    stages = [
+        finalise(make_problem(loss, penalty, x0, one, tol, stop, max_steps, False))
+        for one in solvers
+    ]
+    given = stages[-1]
+    require_counting(given, "local_search")
+    standard, traced = standardise(given), is_traced(stages)
+    frozen, inner = stop_gradient((standard.problem, [stage.solver for stage in stages]))
+    traced |= is_traced(frozen)
+    room = Capacity.of(given, capacity, traced)
+
+    def one_round(progress: _Progress) -> _Progress:
+        nonlocal room
+        solution, v = progress.solution, progress.start
+        for one in inner:
+            solution = _added(solve_one(replace(frozen, x0=v, solver=one)), solution)
+            v = solution.x
+        room = room.fitting(held_units(frozen, v))
+        v, value = _move(frozen, v, solution.value, room.now, refit, 4)
+        return _Progress(solution, v, progress.moves + 1, improves(value, solution.value))
+
+    blank = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(solve_one, frozen))
+    start = _Progress(blank, frozen.x0, jnp.int32(0), jnp.array(True))
+    last = repeat(lambda p: p.improved & (p.moves <= max_moves), one_round, start, traced)
+    status = jnp.where(last.improved, Status.step_limit.value, last.solution.status)
+    solution = _differentiable(standard.problem, replace(last.solution, status=status))
+    full = room.is_full(held_units(frozen, last.solution.x))
+    return reported(conclude(solution, standard.unit, given.x0, Stats(), full), warn, stacklevel=3)
+
+
+@jax.jit
+def _added(new: Solution, old: Solution) -> Solution:
+    stats = jax.tree.map(jnp.add, new.stats, old.stats)
+    return replace(new, steps=new.steps + old.steps, stats=stats)

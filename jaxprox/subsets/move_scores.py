@@ -1,0 +1,91 @@
+"""Scores every add, drop and swap at once, on a quadratic model of the objective at a point.
+
+The model is exact for least squares, except that a full refit ignores kinks and bounds on the
+units that stay. So callers check the best-scored moves against the true objective.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._trees import gather, matmul, scatter
+from jaxprox.engine.problem import Problem
+from jaxprox.losses.linear import has_columns
+from jaxprox.penalties.l0 import L0
+from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
+from jaxprox.subsets.refit import Subspace, regularised
+
+_EXACT = jax.lax.Precision.HIGHEST
+
+
+def _own_curvature(loss: Any, v: Array, members: Array) -> Array:
+    """Each unit's block of the Hessian. A loss with no columns pays a product a coordinate."""
+    if has_columns(loss) and members.shape[1] == 1:
+        return loss._diagonal(v)[members][..., None]
+    image = loss._operator(v) if has_columns(loss) else None
+
+    def block(index: Array) -> Array:
+        return Subspace.of(loss, v, index, image).hessian(gather(v, index))
+
+    return jax.lax.map(block, members, batch_size=min(len(members), 64))
+
+
+def _entry_gains(penalty: Any, units: Units, v: Array, pull: Array, D: Array, own: Array) -> Array:
+    """How far each unit can lower `½⟨z, Dz⟩ − ⟨pull, z⟩` plus its own terms, from zero."""
+    if isinstance(penalty, L0):
+        usable = D[:, 0, 0] + ridge(penalty, v) > negligible(v) * own[:, 0, 0]
+        step = 1 / jnp.maximum(D[:, 0, 0], negligible(v) * jnp.where(usable, own[:, 0, 0], 1))
+        step = jnp.where(jnp.isfinite(step), step, 1)
+        return jnp.where(usable, penalty._candidate(pull[:, 0] * step, step)[1] / step, 0)
+    z = jnp.linalg.solve(D + regularised(own) - own, pull[..., None])[..., 0]
+    z = gather(penalty._candidate(scatter(v, units.members, z))[0], units.members)
+    return jnp.sum(z * (pull - 0.5 * jnp.einsum("uab,ub->ua", D, z, precision=_EXACT)), axis=1)
+
+
+def score_moves(problem: Problem, units: Units, v: Array, slots: Array, full: bool) -> Array:
+    """The predicted change in the objective: a row for each slot, and a column for each unit.
+
+    The last row drops nothing, and the last column adds nothing. With `full` the whole support is
+    refitted after the move, and without it only the unit that enters.
+    """
+    loss, penalty = problem.loss, problem.penalty
+    p, k, width = len(v), len(slots), units.members.shape[1]
+    index = units.coordinates(slots, p)
+    flat = index.ravel()
+    gradient, curve = jax.linearize(lambda v: loss.value_and_grad(v)[1], v)
+    rows = jax.vmap(curve)(jax.nn.one_hot(flat, p, dtype=v.dtype))
+    inner = gather(rows, flat) + jnp.diag(gather(ridge(penalty, v), flat))
+
+    def by_unit(matrix: Array) -> Array:
+        return gather(matrix, units.members).reshape(k, width, units.total, width)
+
+    def blocks(matrix: Array) -> Array:
+        return matrix.reshape(k, width, k, width)[jnp.arange(k), :, jnp.arange(k)]
+
+    x, own = gather(v, index), _own_curvature(loss, v, units.members)
+    coupling, stiffness, left = by_unit(rows), blocks(inner), own
+    if full:
+        H = jnp.linalg.inv(regularised(inner))
+        stiffness, W = jnp.linalg.inv(blocks(H)), by_unit(matmul(H, rows))
+        left = own - jnp.einsum("iaub,iauc->ubc", coupling, W, precision=_EXACT)
+        coupling = jnp.einsum("iab,ibuc->iauc", stiffness, W, precision=_EXACT)
+    slope = gather(gradient + shrinkage_slope(penalty, v), index)
+    costs = jnp.sum(x * (0.5 * jnp.einsum("iab,ib->ia", stiffness, x, precision=_EXACT) - slope), 1)
+
+    pull = -gather(gradient, units.members)
+    pulls = pull[None] + jnp.einsum("iaub,ia->iub", coupling, x, precision=_EXACT)
+    Ds = jnp.broadcast_to(left, (k, *left.shape))
+    if full:
+        Ds = Ds + jnp.einsum("iaub,iauc->iubc", W, coupling, precision=_EXACT)
+    gains = jax.vmap(lambda pull, D: _entry_gains(penalty, units, v, pull, D, own))(
+        jnp.concatenate([pulls, pull[None]]), jnp.concatenate([Ds, left[None]])
+    )
+
+    prices = units.prices(slots)
+    swaps = (costs + prices.swap_out)[:, None] + prices.swap_in[None]
+    entries = jnp.concatenate([swaps, prices.add[None]]) - gains
+    entries = jnp.where(scatter(units.active(v), slots, True)[None], jnp.inf, entries)
+    table = jnp.column_stack([entries, jnp.append(costs + prices.drop, jnp.inf)])
+    return jnp.where(jnp.isnan(table), jnp.inf, table)

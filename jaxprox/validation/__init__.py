@@ -1,0 +1,1 @@
+"""Which λ: folds and cross-validation."""

@@ -1,0 +1,90 @@
+"""What cross-validation returns."""
+
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxprox._trees import take
+from jaxprox.paths.path import Path
+
+
+class CrossValidation(eqx.Module):
+    """The result of `cross_validate`. An error is the held-out loss for each unit of row weight.
+
+    Attributes:
+        path: The solutions on all the data. `lams` and `sizes` are its grid.
+        fold_errors: A row for each fold, and a column for each point of the path.
+        second: The best value of the second grid, by name. The other fields are for that value.
+        second_errors: The lowest mean error at each value of the second grid.
+    """
+
+    path: Path
+    fold_errors: Array
+    second: dict[str, Array] | None = None
+    second_errors: Array | None = None
+
+    @property
+    def errors(self) -> Array:
+        """The mean over the folds."""
+        return jnp.mean(self.fold_errors, axis=0)
+
+    @property
+    def standard_errors(self) -> Array:
+        """Of `errors`. They are zero for a single validation set."""
+        count = len(self.fold_errors)
+        return jnp.std(self.fold_errors, axis=0) / max(count - 1, 1) ** 0.5
+
+    def _sparsest_within(self, margin: Any) -> int:
+        errors = np.nan_to_num(np.asarray(self.errors), nan=np.inf, posinf=np.inf)
+        sparsity = np.asarray(self.path.lams) if self.sizes is None else -np.asarray(self.sizes)
+        return int(np.argmax(np.where(errors <= errors.min() + margin, sparsity, -np.inf)))
+
+    @property
+    def index(self) -> int:
+        """The point of lowest error. A tie goes to the sparsest."""
+        return self._sparsest_within(0)
+
+    @property
+    def index_1se(self) -> int:
+        """The sparsest point whose error is within one standard error of the lowest."""
+        return self._sparsest_within(float(self.standard_errors[self.index]))
+
+    @property
+    def lams(self) -> Array | None:
+        return self.path.lams
+
+    @property
+    def sizes(self) -> Array | None:
+        return self.path.sizes
+
+    @property
+    def lam(self) -> Array | None:
+        """The best λ."""
+        return take(self.lams, self.index)
+
+    @property
+    def lam_1se(self) -> Array | None:
+        """The λ at `index_1se`."""
+        return take(self.lams, self.index_1se)
+
+    @property
+    def size(self) -> Array | None:
+        """The best of `sizes`."""
+        return take(self.sizes, self.index)
+
+    @property
+    def x(self) -> PyTree:
+        """The fit to all the data at the best point."""
+        return take(self.path.x, self.index)
+
+    def __repr__(self) -> str:
+        best = f"lam {self.lam:.4g}" if self.sizes is None else f"size {self.size}"
+        second = "".join(f", {name} {value:.4g}" for name, value in (self.second or {}).items())
+        return (
+            f"CrossValidation({best}{second}: {self.path.nonzeros[self.index]} nonzero, error "
+            f"{self.errors[self.index]:.4g}; {len(self.errors)} points, "
+            f"{len(self.fold_errors)} held-out sets)"
+        )

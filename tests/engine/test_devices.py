@@ -1,0 +1,111 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import close, lasso, regression
+
+import jaxprox as jp
+
+A, b = regression()
+LOSS = jp.LeastSquares(A, b)
+HERE = Path(__file__).parent
+ISOLATED = ["unshare", "-n", "-u", "sh", "-c"]
+LOOPBACK = "ip link set lo up && hostname localhost"
+
+
+def passes(command):
+    done = subprocess.run(command, cwd=HERE.parent, capture_output=True, text=True, timeout=500)
+    assert done.returncode == 0, done.stderr[-3000:]
+    return done.stdout.count("passed")
+
+
+@pytest.mark.slow
+def test_four_devices():
+    assert passes([sys.executable, "on_devices.py"]) == 4
+
+
+@pytest.mark.slow
+def test_two_processes():
+    """They run in a private network namespace, which has nothing but loopback."""
+    usable = shutil.which("unshare") and not subprocess.run([*ISOLATED, LOOPBACK]).returncode
+    if not usable and not os.environ.get("CI"):
+        pytest.skip("This needs the right to run `unshare -n -u`, and `ip` from iproute2.")
+    one = 'env -u http_proxy -u https_proxy -u HTTP_PROXY -u HTTPS_PROXY "$0" on_devices.py'
+    script = f"{LOOPBACK} || exit 1; {one} 1 & {one} 0 && wait $!"
+    assert passes([*ISOLATED, script, sys.executable]) == 4
+
+
+@pytest.mark.parametrize(
+    "job",
+    [
+        lambda loss: jp.multistart(loss, jp.L0(1.0), A, tile=16).x,
+        lambda loss: jp.path(loss, jp.L1(), [1.0, 2.0]).x,
+        lambda loss: jp.path(loss, jp.MCP(), [1.0, 2.0]).x,
+        lambda loss: jp.path(loss, jp.L0(), [1.0, 2.0]).x,
+        lambda loss: jp.best_subset(loss, jp.L0(1.0)).x,
+        lambda loss: jp.best_subset(loss, jp.GroupL0(1.0, np.arange(12) // 2), effort=0).x,
+        jax.grad(lambda loss: jp.minimize(loss, jp.L1(1.0)).value),
+    ],
+)
+@pytest.mark.slow
+def test_it_lowers_for_gpu_and_tpu_with_no_callback_and_full_precision(job):
+    def flat(A):
+        return jax.tree.leaves(job(jp.LeastSquares(A, b[:10])))
+
+    with jax.enable_x64(False):
+        program = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(A[:10].astype("f"))
+    lines = program.mlir_module().splitlines()
+    assert not any("callback" in line for line in lines if "custom_call" in line)
+    products = [line for line in lines if "stablehlo.dot_general" in line]
+    assert products and all("HIGHEST" in line for line in products)
+
+
+def test_products_rounded_to_bfloat16_end_with_a_truthful_status():
+    def rounded(v):
+        return jax.lax.reduce_precision(v, exponent_bits=8, mantissa_bits=7)
+
+    matrix = rounded(jnp.asarray(A, np.float32))
+    loss = jp.LeastSquares(lambda x: matrix @ rounded(x), b.astype(np.float32))
+    sol = jp.minimize(loss, jp.L1(2.0), np.zeros(12), warn=False)
+    assert sol.status in (jp.Status.stalled, jp.Status.step_limit) and sol.residual > 1e-5
+    close(sol.x, lasso(A, b, 2.0), 0.05)
+
+
+def test_drawn_starts_keep_the_best(monkeypatch, capsys):
+    def draw(key):
+        return jax.random.normal(key, (12,))
+
+    monkeypatch.setattr("jaxprox.engine.drawn._CHUNK_LANES", 64)
+    problem, key = (jp.LeastSquares(A[:10], b[:10]), jp.L0(0.3, l2=0.05)), jax.random.key(1)
+    kept = jp.multistart(*problem, draw, starts=131, key=key, keep=40, progress=True)
+    starts = jax.vmap(lambda i: draw(jax.random.fold_in(key, i)))(np.arange(131))
+    close(kept.value, np.sort(jp.multistart(*problem, starts).value)[:40])
+    assert "3/3" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("solver", [jp.NPG(), jp.PANOC(), jp.BlockGradient(3, "shuffled")])
+def test_a_resumed_solve_ends_exactly_where_an_unbroken_one_does(solver, tmp_path):
+    problem = LOSS, jp.L1(0.5), None, solver
+    part = jp.minimize(*problem, max_steps=7, resumable=True, warn=False)
+    part.checkpoint.save(tmp_path / "run")
+    resumed, whole = jp.minimize(*problem, resume=tmp_path / "run"), jp.minimize(*problem)
+    assert resumed.x.tolist() == whole.x.tolist()
+    assert (resumed.steps, resumed.stats.gradients) == (whole.steps, whole.stats.gradients)
+
+
+def test_a_stored_checkpoint_of_format_1_opens(tmp_path):
+    problem, stored = (jp.LeastSquares([[2, 1], [1, 3]], [1, 2]), jp.L1(0.1)), HERE / "format1.ckpt"
+    close(jp.minimize(*problem, resume=stored).x, [0.18, 0.6])
+    assert jp.minimize(*problem, resume=stored, max_steps=0, warn=False).steps == 2
+    with pytest.raises(ValueError, match="another solve"):
+        jp.minimize(*problem, solver=jp.FISTA(), resume=stored)
+    for damaged, cause in ((stored.read_bytes()[:-200], "cut short"), (b"\xff", "not a jaxprox")):
+        (tmp_path / "bad").write_bytes(damaged)
+        with pytest.raises(ValueError, match=cause):
+            jp.minimize(*problem, resume=tmp_path / "bad")

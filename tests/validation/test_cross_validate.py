@@ -1,0 +1,81 @@
+import jax
+import numpy as np
+import pytest
+from problems import close, regression, uneven
+from sklearn.linear_model import LassoCV
+from sklearn.model_selection import KFold
+
+import jaxprox as jp
+from jaxprox._threads import map_on_cores
+
+A, b = regression(noise=1.0)
+LOSS = jp.LeastSquares(A, b)
+LAMS = np.array([2.0, 30, 0.3, 8, 500])
+
+
+@pytest.mark.parametrize("mode", ["auto", "batch"])
+def test_cross_validation_agrees_with_scikit_learn(mode):
+    lams = np.geomspace(60, 0.5, 12)
+    peer = LassoCV(alphas=lams / 30, cv=KFold(3), fit_intercept=False, tol=1e-13).fit(A, b)
+    cv = jp.cross_validate(LOSS, jp.L1(), lams, folds=KFold(3), mode=mode, tol=1e-11)
+    close(2 * cv.fold_errors, peer.mse_path_.T)
+    close(cv.lam, 30 * peer.alpha_)
+    close(cv.x, peer.coef_)
+    mean, margin = peer.mse_path_.mean(1), peer.mse_path_.std(1, ddof=1) / 3**0.5
+    assert cv.lam_1se == lams[mean <= mean.min() + margin[mean.argmin()]].max()
+
+
+@pytest.mark.parametrize("x64", [False, True])
+def test_cores_keep_the_order_and_the_precision_of_the_caller(x64, capsys):
+    with jax.enable_x64(x64):
+        results = map_on_cores(lambda i: jax.numpy.ones(()) * i, range(5), progress=True)
+    assert [(float(r), r.dtype.itemsize) for r in results] == [(i, 4 + 4 * x64) for i in range(5)]
+    assert "5/5" in capsys.readouterr().err
+
+
+def test_a_second_grid_and_a_column_that_vanishes_in_a_fold():
+    rare = np.column_stack([A, np.arange(30) == 0])
+    ratios, loss = [0.05, 1.0], jp.LeastSquares(rare, b)
+    cv = jp.cross_validate(loss, jp.ElasticNet(), LAMS, folds=3, second={"l1_ratio": ratios})
+    alone = [
+        jp.cross_validate(loss, jp.ElasticNet(1, r), LAMS, folds=3).errors.min() for r in ratios
+    ]
+    close(cv.second_errors, alone)
+    assert cv.second["l1_ratio"] == ratios[np.argmin(alone)]
+    assert np.isfinite(cv.fold_errors).all()
+
+
+@pytest.mark.parametrize("strategy", ["decreasing", "increasing", "adaptive"])
+@pytest.mark.slow
+def test_l0_strategies_find_the_true_support(strategy):
+    A, b = regression(7, n=400, p=20, noise=1.0)
+    train, held_out = jp.LeastSquares(A[:60], b[:60]), jp.LeastSquares(A[60:], b[60:])
+    cv = jp.cross_validate(train, jp.L0(), validation=held_out, strategy=strategy)
+    assert np.array_equal(cv.x != 0, abs(np.linalg.lstsq(A, b)[0]) > 0.5)
+    close(cv.errors[cv.index], held_out(cv.x) / 340)
+    assert "3 nonzero" in repr(cv)
+
+
+def test_l0_folds_against_exhaustive_search():
+    A, b = uneven(0)
+    cv = jp.cross_validate(jp.LeastSquares(A, b), jp.L0(), sizes=[1, 0], folds=np.arange(25) % 2)
+    for fold in (0, 1):
+        test = np.arange(25) % 2 == fold
+        slopes = b[~test] @ A[~test] / np.sum(A[~test] ** 2, axis=0)
+        j = np.argmax(slopes * (b[~test] @ A[~test]))
+        residuals = b[test] - slopes[j] * A[test, j], b[test]
+        close(cv.fold_errors[fold], np.mean(np.square(residuals), axis=1) / 2)
+
+
+@pytest.mark.parametrize(
+    ("call", "cause"),
+    [
+        (lambda: jp.cross_validate(LOSS, jp.L1(), folds=31), "at most the 30 rows"),
+        (lambda: jp.cross_validate(jp.Logistic(A, np.arange(30) == 0), jp.L1()), "only one class"),
+        (lambda: jp.cross_validate(LOSS, jp.L1(), folds=[([0], [99])]), "row numbers"),
+        (lambda: jp.cross_validate(LOSS, jp.L0(), second={"l2": [-1]}), "l2 must be non-negative"),
+    ],
+)
+def test_bad_input(call, cause):
+    with pytest.raises((ValueError, TypeError), match=cause):
+        call()
