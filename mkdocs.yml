@@ -7,7 +7,7 @@ nav:
   - Choosing λ: selection.md
   - Batching and devices: batching.md
   - Derivatives: derivatives.md
-  - Your own penalty or solver: extending.md
+  - Your own loss, penalty or solver: extending.md
   - Coming from another library: migrating.md
   - Benchmarks: benchmarks.md
   - Architecture: architecture.md

@@ -12,6 +12,7 @@ from jaxprox.losses.base import Loss
 from jaxprox.losses.black_box import BlackBox
 from jaxprox.losses.glm import Huber, Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
+from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.operators import Operator, SubsampledIRFFT
 from jaxprox.losses.quadratic import Quadratic
 from jaxprox.paths.lam_max import lam_max
@@ -22,6 +23,7 @@ from jaxprox.penalties.custom import CustomPenalty, CustomSet
 from jaxprox.penalties.grouped import GroupL0, GroupL1
 from jaxprox.penalties.l0 import L0
 from jaxprox.penalties.per_leaf import PerLeaf
+from jaxprox.penalties.protocols import Sparsifying
 from jaxprox.penalties.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.penalties.sets import Ball, Box, NonNegative
 from jaxprox.penalties.simplex import L1Ball, Simplex, SparseSimplex
@@ -97,6 +99,7 @@ __all__ = [
     "L1Ball",
     "LBFGS",
     "LeastSquares",
+    "LinearModel",
     "Logistic",
     "Loss",
     "MCP",
@@ -122,6 +125,7 @@ __all__ = [
     "Solution",
     "Solver",
     "SparseSimplex",
+    "Sparsifying",
     "Spectral",
     "State",
     "Stats",

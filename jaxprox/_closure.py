@@ -69,7 +69,7 @@ class Function(eqx.Module):
         outputs = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *leaves)
         return self.program.output.unflatten(outputs)
 
-    def _hoisted(self, *args: PyTree) -> "Function":
+    def hoisted(self, *args: PyTree) -> "Function":
         """The same function, fixed to the types of `args`, with its closure as leaves."""
         if self.program is not None:
             return self
@@ -83,9 +83,9 @@ class Function(eqx.Module):
 
 
 def hoist_closures(tree: PyTree, x: PyTree) -> PyTree:
-    """Trace every `Function` in `tree` at `x`. An owner with a `_hoisted` method knows better."""
+    """Trace every `Function` in `tree` at `x`. An owner with a `hoisted` method knows better."""
 
     def can(node: Any) -> bool:
-        return hasattr(node, "_hoisted")
+        return hasattr(node, "hoisted")
 
-    return jax.tree.map(lambda node: node._hoisted(x) if can(node) else node, tree, is_leaf=can)
+    return jax.tree.map(lambda node: node.hoisted(x) if can(node) else node, tree, is_leaf=can)

@@ -106,12 +106,12 @@ class Component(eqx.Module):
     """A loss, a penalty, a solver, or a part of one."""
 
     def __check_init__(self) -> None:
-        for name, spec, value in self._parameters():
+        for name, spec, value in parameters(self):
             label = f"{type(self).__name__}: {name}"
             for leaf in jax.tree.leaves(value, is_leaf=is_number_list):
                 if is_complex(as_numeric(leaf, label)) and not spec.may_be_complex:
                     raise TypeError(f"{label} must be real.")
-        if any(self._parameters()) or type(self).conditions is not Component.conditions:
+        if any(parameters(self)) or type(self).conditions is not Component.conditions:
             enforce(self)
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
@@ -122,10 +122,12 @@ class Component(eqx.Module):
         """
         yield from ()
 
-    def _parameters(self) -> Iterator[tuple[str, Spec, Any]]:
-        for field in dataclasses.fields(self):
-            if "spec" in field.metadata and getattr(self, field.name) is not None:
-                yield field.name, field.metadata["spec"], getattr(self, field.name)
+
+def parameters(component: Component) -> Iterator[tuple[str, Spec, Any]]:
+    """The name, declaration and value of each numeric field that is set."""
+    for field in dataclasses.fields(component):
+        if "spec" in field.metadata and getattr(component, field.name) is not None:
+            yield field.name, field.metadata["spec"], getattr(component, field.name)
 
 
 def _components(tree: PyTree) -> Iterator[Component]:
@@ -137,7 +139,7 @@ def _components(tree: PyTree) -> Iterator[Component]:
 def all_conditions(tree: PyTree, x: PyTree | None) -> Iterator[Condition]:
     for component in _components(tree):
         owner = type(component).__name__
-        for name, spec, value in component._parameters():
+        for name, spec, value in parameters(component):
             for leaf in jax.tree.leaves(value):
                 yield from spec.conditions(f"{owner}: {name}", leaf)
         for holds, message in component.conditions(x):

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox._component import Spec
+from jaxprox._component import Spec, parameters
 from jaxprox._trees import matmul, replace
-from jaxprox.engine.minimize import LossLike, minimize, minimize_batch
+from jaxprox.engine.minimize import minimize, minimize_batch
+from jaxprox.engine.problem import LossLike
 from jaxprox.engine.solution import Solution
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.base import Penalty
@@ -68,7 +69,7 @@ class Learnable(eqx.Module):
         if not isinstance(penalty, Penalty):
             raise TypeError(f"penalty must be a Penalty, but is {penalty!r}.")
         names = [learn] if isinstance(learn, str) else list(learn)
-        values = {name: value for name, spec, value in penalty._parameters() if not spec.whole}
+        values = {name: value for name, spec, value in parameters(penalty) if not spec.whole}
         for name in names:
             if not eqx.is_array(values.get(name)):
                 raise ValueError(
@@ -77,7 +78,7 @@ class Learnable(eqx.Module):
                 )
         self._template, self.raw = _Fixed(penalty), {}
         known = {name: value for name, value in values.items() if name not in names}
-        for name, spec, value in penalty._parameters():
+        for name, spec, value in parameters(penalty):
             if name in names:
                 self.raw[name] = _unconstrain(jnp.asarray(value), *_range(name, spec, known))
                 known[name] = value
@@ -86,8 +87,8 @@ class Learnable(eqx.Module):
 
     def __call__(self) -> Penalty:
         penalty = self._template.value
-        known = {name: value for name, _, value in penalty._parameters() if name not in self.raw}
-        for name, spec, _ in penalty._parameters():
+        known = {name: value for name, _, value in parameters(penalty) if name not in self.raw}
+        for name, spec, _ in parameters(penalty):
             if name in self.raw:
                 known[name] = _constrain(self.raw[name], *_range(name, spec, known))
         return replace(penalty, **known)

@@ -66,7 +66,7 @@ def _load(path: str | os.PathLike[str], like: Checkpoint) -> Lane:
 
 @eqx.filter_jit
 def _first(problem: Problem) -> Lane:
-    return begin(prepared(problem), problem.loss._unused())
+    return begin(prepared(problem), problem.loss.ignored_coordinates())
 
 
 @eqx.filter_jit

@@ -22,9 +22,9 @@ from jaxprox.solvers.base import State
 
 def duality_gap(loss: Any, penalty: Any, x: PyTree, value: Array, gradient: PyTree) -> Array:
     """The gap to the dual point `share·ℓ′(Ax)`, with `share` the largest that is feasible."""
-    flat, g = penalty._on(x), flatten(gradient)
-    size = flat._norms(g) if isinstance(flat, GroupL1) else jnp.abs(g)
-    l1, l2 = flat._pieces()[0] if isinstance(flat, ElasticNet) else (flat._lam, 0)
+    flat, g = penalty.on(x), flatten(gradient)
+    size = flat.norms(g) if isinstance(flat, GroupL1) else jnp.abs(g)
+    l1, l2 = flat.pieces()[0] if isinstance(flat, ElasticNet) else (flat.strengths, 0)
     share = 1 / jnp.max(jnp.where((l2 > 0) | (size <= l1), 1, size / l1))
     conjugate: Any = 0
     if isinstance(flat, ElasticNet):
@@ -35,10 +35,10 @@ def duality_gap(loss: Any, penalty: Any, x: PyTree, value: Array, gradient: PyTr
         return (1 - share) ** 2 * (value - cost) + share * inner(gradient, x) + cost + conjugate
 
     def entropy(image: Array, target: Array) -> Array:
-        wrong = share * jnp.abs(loss._slope(image, target))
+        wrong = share * jnp.abs(loss.slope(image, target))
         return xlogy(wrong, wrong) + xlogy(1 - wrong, 1 - wrong)
 
-    return value + jnp.sum(loss._weighted(entropy, loss._operator(x))) + conjugate
+    return value + jnp.sum(loss.weighted(entropy, loss.operator(x))) + conjugate
 
 
 class Gap(Test):

@@ -70,7 +70,7 @@ def _tangent(
         return to_reals(loss.value_and_grad(from_reals(v, x))[1])
 
     def prox(penalty: Any, v: Array) -> Array:
-        return to_reals(penalty._local_prox(from_reals(v, x), step, fixed))
+        return to_reals(penalty.local_prox(from_reals(v, x), step, fixed))
 
     loss, penalty = model
     slope, H = jax.linearize(lambda v: gradient(loss, v), point)

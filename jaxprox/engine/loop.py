@@ -17,7 +17,7 @@ from jaxprox._trees import (
     unflatten,
     with_precision,
 )
-from jaxprox.engine.problem import Problem
+from jaxprox.engine.problem import L, P, Problem
 from jaxprox.engine.solution import Solution, Status, Trace
 from jaxprox.solvers.base import State
 from jaxprox.solvers.parts.points import rounding
@@ -123,14 +123,14 @@ def finish(lane: Lane) -> Solution:
     return Solution(x, value, lane.status, residual, lane.steps, step_size, stats, lane.trace)
 
 
-def in_working_precision(problem: Problem) -> Problem:
+def in_working_precision(problem: Problem[L, P]) -> Problem[L, P]:
     """Cast the parameters of all but the loss, which set the precision in the first place."""
     rest = (problem.penalty, problem.x0, problem.solver, problem.options)
     return Problem(problem.loss, *with_precision(rest, real_dtype(problem.x0)))
 
 
 def prepared(problem: Problem) -> Problem:
-    return in_working_precision(replace(problem, loss=problem.solver._adapted(problem.loss)))
+    return in_working_precision(replace(problem, loss=problem.solver.adapted_loss(problem.loss)))
 
 
 def run(problem: Problem, lane: Lane) -> Lane:
@@ -142,18 +142,25 @@ def run(problem: Problem, lane: Lane) -> Lane:
 def solve(problem: Problem, checked: bool = True) -> Solution:
     """Solve one problem. A subproblem of one that is checked need not be `checked` again."""
     problem = prepared(problem)
-    return finish(run(problem, begin(problem, problem.loss._unused(), checked)))
+    return finish(run(problem, begin(problem, problem.loss.ignored_coordinates(), checked)))
+
+
+def verdict(problem: Problem, value: Array, residual: Array) -> Array:
+    """The status of a point that the loop did not stop at."""
+    return first_status(
+        (
+            ~is_valid((problem.loss, problem.penalty, problem.options), problem.x0),
+            Status.invalid_input,
+        ),
+        (~jnp.isfinite(value), Status.non_finite),
+        (residual <= problem.options.tol, Status.converged),
+        (True, Status.step_limit),
+    )
 
 
 def judge(problem: Problem, state: State) -> Solution:
-    """The verdict of a certifying test on a point that was found some other way."""
-    loss, penalty, options = problem.loss, problem.penalty, problem.options
-    residual = options.test(loss, penalty, state, state, options.test.init(loss, penalty, state))
-    status = first_status(
-        (~is_valid((loss, penalty, options), state.x), Status.invalid_input),
-        (~jnp.isfinite(state.value), Status.non_finite),
-        (residual <= options.tol, Status.converged),
-        (True, Status.step_limit),
-    )
-    steps = jnp.zeros((), jnp.int32)
+    """A point that was found some other way, under a certifying test."""
+    loss, penalty, test = problem.loss, problem.penalty, problem.options.test
+    residual = test(loss, penalty, state, state, test.init(loss, penalty, state))
+    status, steps = verdict(problem, state.value, residual), jnp.zeros((), jnp.int32)
     return Solution(state.x, state.value, status, residual, steps, state.step_size, state.stats)

@@ -2,7 +2,7 @@
 
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import equinox as eqx
@@ -21,14 +21,10 @@ from jaxprox.engine.devices import as_lane_mesh, solve_lanes
 from jaxprox.engine.drawn import lowest, solve_drawn
 from jaxprox.engine.implicit import differentiable, differentiable_batch
 from jaxprox.engine.loop import solve
-from jaxprox.engine.problem import Problem, finalise, make_problem
+from jaxprox.engine.problem import LossLike, PenaltyLike, Problem, finalise, make_problem
 from jaxprox.engine.solution import ConvergenceWarning, Solution
-from jaxprox.losses.base import Loss
-from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver
 
-LossLike = Loss | Callable[[Any], Any]
-PenaltyLike = Penalty | dict[Any, Any] | tuple[Any, ...] | list[Any] | None
 AnySolution = TypeVar("AnySolution", bound=Solution)
 
 
@@ -84,7 +80,9 @@ def minimize(
     Raises:
         ValueError: For bad concrete input. Under `jit` or `vmap` the status reports it.
     """
-    problem = make_problem(loss, penalty, x0, solver, tol, stop, max_steps, trace)
+    problem = make_problem(
+        loss, penalty, x0, solver=solver, tol=tol, stop=stop, max_steps=max_steps, trace=trace
+    )
     for leaf in jax.tree.leaves(problem.x0):
         require_finite(leaf, "x0")
     if resumable or resume is not None:
@@ -128,17 +126,18 @@ def multistart(
     if x0s is None:
         raise ValueError("x0s is required: one start for each row.")
     keep = None if keep is None else require_count(keep, "keep")
+    options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps}
     drawn = callable(x0s) and not all(map(eqx.is_array, jax.tree.leaves(x0s)))
     if not drawn:
         if starts is not None or key is not None:
             raise ValueError("starts and key go with a function that draws each start.")
-        problem = make_problem(loss, penalty, x0s, solver, tol, stop, max_steps, trace)
+        problem = make_problem(loss, penalty, x0s, trace=trace, **options)
         solutions = _batch(problem, (None, None, 0), tile, mesh)
         return reported(solutions if keep is None else lowest(solutions, keep), warn, stacklevel=3)
     if key is None:
         raise ValueError("A function that draws the starts needs key, and starts for their number.")
-    starts, draw = require_count(starts, "starts"), Function.of(x0s)._hoisted(key)
-    problem = finalise(make_problem(loss, penalty, draw(key), solver, tol, stop, max_steps, trace))
+    starts, draw = require_count(starts, "starts"), Function.of(x0s).hoisted(key)
+    problem = finalise(make_problem(loss, penalty, draw(key), trace=trace, **options))
     layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh)
     frozen = stop_gradient((problem, draw))
     solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, progress)
@@ -174,7 +173,9 @@ def minimize_batch(
     """
     if x0 is None and isinstance(in_axes, Sequence) and any(a is not None for a in in_axes[:3:2]):
         raise ValueError("x0 is required when in_axes maps the loss or the start.")
-    problem = make_problem(loss, penalty, x0, solver, tol, stop, max_steps, trace)
+    problem = make_problem(
+        loss, penalty, x0, solver=solver, tol=tol, stop=stop, max_steps=max_steps, trace=trace
+    )
     return reported(_batch(problem, in_axes, tile, mesh), warn, stacklevel=3)
 
 

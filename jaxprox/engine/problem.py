@@ -1,11 +1,13 @@
 """Checks and converts the arguments of a solve."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Generic
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import PyTree
+from typing_extensions import TypeVar
 
 from jaxprox._closure import hoist_closures
 from jaxprox._component import Component, Parameter, enforce, parameter
@@ -13,10 +15,14 @@ from jaxprox._inputs import canonical
 from jaxprox._trees import is_traced, real_dtype
 from jaxprox.engine.gap import Gap
 from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, Test
-from jaxprox.losses.base import as_loss
+from jaxprox.losses.base import Loss, as_loss
+from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.per_leaf import as_penalty
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.npg import NPG
+
+LossLike = Loss | Callable[[Any], Any]
+PenaltyLike = Penalty | dict[Any, Any] | tuple[Any, ...] | list[Any] | None
 
 _TESTS = {"stationarity": Stationarity(), "objective": ObjectiveChange(), "gap": Gap()}
 _DEFAULT_SOLVER = NPG()
@@ -34,25 +40,30 @@ class Options(Component):
 _cached_options = functools.lru_cache(Options)  # checking them takes a millisecond
 
 
-class Problem(eqx.Module):
-    """All that one solve depends on. Code that has checked the kinds relies on their fields."""
+L = TypeVar("L", bound=Loss, default=Loss, covariant=True)
+P = TypeVar("P", bound=Penalty, default=Penalty, covariant=True)
 
-    loss: Any  # a `Loss`
-    penalty: Any  # a `Penalty`
+
+class Problem(eqx.Module, Generic[L, P]):
+    """All that one solve depends on."""
+
+    loss: L
+    penalty: P
     x0: PyTree
     solver: Solver
     options: Options
 
 
 def make_problem(
-    loss: Any,
-    penalty: Any,
+    loss: LossLike,
+    penalty: PenaltyLike,
     x0: PyTree | None,
-    solver: Solver | None,
-    tol: Any,
-    stop: str,
-    max_steps: Any,
-    trace: bool,
+    *,
+    solver: Solver | None = None,
+    tol: Any = None,
+    stop: str = "stationarity",
+    max_steps: Any = 5000,
+    trace: bool = False,
 ) -> Problem:
     """Convert the arguments. Their leaves may still carry batch axes."""
     loss = as_loss(loss)
@@ -71,8 +82,8 @@ def make_problem(
         raise ValueError(f"stop must be one of {', '.join(map(repr, _TESTS))}, but is {stop!r}.")
     x0, test = loss.as_point(x0, "x0"), _TESTS[stop]
     tolerances = test.tolerances
-    if stop == "stationarity" and solver._own_tol:
-        test, tolerances = AsReported(), solver._own_tol
+    if stop == "stationarity" and solver.own_tolerances:
+        test, tolerances = AsReported(), solver.own_tolerances
     if tol is None:
         tol = tolerances[jnp.finfo(real_dtype(x0)).bits]
     build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options

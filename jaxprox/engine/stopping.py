@@ -52,7 +52,7 @@ class Stationarity(Test):
         reach = max_abs(state.x)
         cap = jnp.maximum(max_abs(state.gradient), reach / state.step_size)
         floor = epsilon(state.x) ** 0.5 * reach  # stands in for ‖x‖ if the solution is zero
-        return loss._gradient_scale(state.x), cap, floor
+        return loss.gradient_scale(state.x), cap, floor
 
     def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
         known, cap, floor = scale

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxprox._backend import is_cpu
 from jaxprox._trees import real_dtype, replace, select, size, take
 from jaxprox.engine.axes import Varying, with_lane
 from jaxprox.engine.loop import RUNNING, advance, begin, finish, in_working_precision
@@ -50,12 +51,12 @@ def _blank(like: T, length: int, fill: int) -> T:
 
 def default_width(problem: Problem, varying: Varying) -> int:
     """Wide enough for matrix products to reach their speed, within a memory budget."""
-    numbers = _LANE_COPIES * size(problem.x0) + problem.loss._workspace()
+    numbers = _LANE_COPIES * size(problem.x0) + problem.loss.workspace_size()
     numbers += 6 * problem.options.trace_length + sum(size(a) // len(a) for a in varying.values())
     memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
     affordable = max(_TILE_BYTES, memory // 8) // (numbers * real_dtype(problem.x0).itemsize)
     on_cpu = 32 if size(problem.x0) > 1024 else 64  # the tile's vectors should stay in cache
-    return max(1, min(on_cpu if jax.default_backend() == "cpu" else 4096, affordable))
+    return max(1, min(on_cpu if is_cpu() else 4096, affordable))
 
 
 def solve_batch(problem: Problem, varying: Varying, width: int | None = None) -> Solution:
@@ -64,11 +65,11 @@ def solve_batch(problem: Problem, varying: Varying, width: int | None = None) ->
     width = min(count, width or default_width(problem, varying))
     chunk, narrow = -(-width // _REFILL_SHARE), width // _NARROWING
     fields = {label.split(".")[1] for label in varying if label.startswith("loss.")}
-    unused = problem.loss._unused()
+    unused = problem.loss.ignored_coordinates()
     if width > 1:
-        problem = replace(problem, loss=problem.loss._for_batch(count, fields))
+        problem = replace(problem, loss=problem.loss.for_batch(count, fields))
     if "A" not in fields:
-        problem = replace(problem, loss=problem.solver._adapted(problem.loss))
+        problem = replace(problem, loss=problem.solver.adapted_loss(problem.loss))
 
     def lane_problem(leaves: Varying) -> Problem:
         return in_working_precision(with_lane(problem, leaves))
@@ -77,7 +78,7 @@ def solve_batch(problem: Problem, varying: Varying, width: int | None = None) ->
     @jax.jit
     def begin_lane(leaves: Varying, index: Array) -> Packed:
         own = lane_problem(leaves)
-        lane = begin(own, own.loss._unused() if fields - {"b", "y"} else unused)
+        lane = begin(own, own.loss.ignored_coordinates() if fields - {"b", "y"} else unused)
         return pack((index, lane._replace(status=jnp.where(index < count, lane.status, 0))))
 
     @jax.jit

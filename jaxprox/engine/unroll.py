@@ -13,12 +13,11 @@ from jaxprox.engine.loop import (
     advance,
     begin,
     finish,
-    first_status,
     in_working_precision,
+    verdict,
 )
-from jaxprox.engine.minimize import LossLike
-from jaxprox.engine.problem import Problem, finalise, make_problem
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
+from jaxprox.engine.solution import Solution
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.fista import ProximalGradient
@@ -36,11 +35,7 @@ def _unrolled(problem: Problem, trials: int) -> Solution:
 
     first = begin(problem, None)
     (lane, residual), _ = jax.lax.scan(trial, (first, first.answer.residual), length=trials)
-    status = first_status(
-        (~jnp.isfinite(lane.state.value), Status.non_finite),
-        (residual <= problem.options.tol, Status.converged),
-        (True, Status.step_limit),
-    )
+    status = verdict(problem, lane.state.value, residual)
     status = jnp.where(first.status == RUNNING, status, first.status)
     state, report = lane.state, {"status": status, "residual": stop_gradient(residual)}
     return replace(finish(lane), x=state.x, value=state.value, step_size=state.step_size, **report)
@@ -65,5 +60,5 @@ def unroll(
     """
     steps = require_count(steps, "steps")
     solver = ProximalGradient() if solver is None else solver
-    problem = make_problem(loss, penalty, x0, solver, None, "stationarity", steps, False)
+    problem = make_problem(loss, penalty, x0, solver=solver, max_steps=steps)
     return _unrolled(finalise(problem), steps)

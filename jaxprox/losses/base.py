@@ -19,7 +19,7 @@ from jaxprox.losses.lanczos import spectral_radius
 class Loss(Component):
     """Base class of losses. A subclass defines `__call__`; everything else has a default."""
 
-    _is_quadratic: ClassVar[bool] = False
+    is_quadratic: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:
@@ -55,24 +55,24 @@ class Loss(Component):
     def _cast(self, x: PyTree) -> PyTree:
         return with_precision(x, real_dtype(x))
 
-    def _gradient_scale(self, x: PyTree) -> Array | None:
+    def gradient_scale(self, x: PyTree) -> Array | None:
         """A size for gradients that does not depend on the start, if the loss has one."""
         return None
 
-    def _diagonal(self, x: PyTree) -> PyTree:
+    def hessian_diagonal(self, x: PyTree) -> PyTree:
         """The curvature along each coordinate at `x`, or a bound on it."""
         bound = self.lipschitz(x)
         return jax.tree.map(lambda leaf: jnp.full(leaf.shape, bound), x)
 
-    def _unused(self) -> Array | None:
+    def ignored_coordinates(self) -> Array | None:
         """Which coordinates the loss ignores, if it can tell."""
         return None
 
-    def _for_batch(self, lanes: int, varying: Collection[str]) -> "Loss":
+    def for_batch(self, lanes: int, varying: Collection[str]) -> "Loss":
         """An equal loss that is faster on many lanes, whose `varying` fields differ by lane."""
         return self
 
-    def _workspace(self) -> int:
+    def workspace_size(self) -> int:
         """How many numbers, beyond copies of `x`, one evaluation holds at a time."""
         return 0
 

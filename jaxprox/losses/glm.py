@@ -20,25 +20,23 @@ class Logistic(LinearModel):
 
     y: Array = data("response")
 
-    _target_name: ClassVar[str] = "y"
-    _max_curvature: ClassVar[float | None] = 0.25
+    __init__ = LinearModel.__init__
 
-    def __init__(self, A: Any, y: Any, weights: Any = None) -> None:
-        self.A, self.y, self.weights = self._read(A, y, weights)
+    max_curvature: ClassVar[float | None] = 0.25
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
         binary = ((self.y == 0) | (self.y == 1)).all() | (abs(self.y) == 1).all()
         yield binary, "the labels y must be 0 and 1, or -1 and 1"
 
-    def _misfit(self, image: Array, target: Array) -> Array:
+    def misfit(self, image: Array, target: Array) -> Array:
         return jax.nn.softplus(jnp.where(target > 0, -image, image))
 
-    def _slope(self, image: Array, target: Array) -> Array:
+    def slope(self, image: Array, target: Array) -> Array:
         wrong = jax.nn.sigmoid(jnp.where(target > 0, -image, image))
         return jnp.where(target > 0, -wrong, wrong)
 
-    def _curvature(self, image: Array, target: Array) -> Array:
+    def curvature(self, image: Array, target: Array) -> Array:
         return jax.nn.sigmoid(image) * jax.nn.sigmoid(-image)
 
 
@@ -51,6 +49,9 @@ class Huber(LinearModel):
     b: Array = data("response")
     delta: Parameter = parameter(above=0)
 
+    target_name: ClassVar[str] = "b"
+    max_curvature: ClassVar[float | None] = 1.0
+
     def __init__(self, A: Any, b: Any, weights: Any = None, *, delta: Any = 1.0) -> None:
         self.A, self.b, self.weights = self._read(A, b, weights)
         self.delta = delta
@@ -60,13 +61,13 @@ class Huber(LinearModel):
             raise ValueError(f"Huber: delta must be one number, but has shape {self.delta.shape}.")
         return jnp.asarray(self.delta, image.dtype)
 
-    def _misfit(self, image: Array, target: Array) -> Array:
+    def misfit(self, image: Array, target: Array) -> Array:
         return optax.losses.huber_loss(image - target, delta=self._edge(image))
 
-    def _slope(self, image: Array, target: Array) -> Array:
+    def slope(self, image: Array, target: Array) -> Array:
         return jnp.clip(image - target, -self._edge(image), self._edge(image))
 
-    def _curvature(self, image: Array, target: Array) -> Array:
+    def curvature(self, image: Array, target: Array) -> Array:
         return (jnp.abs(image - target) <= self._edge(image)).astype(image.dtype)
 
 
@@ -78,21 +79,17 @@ class Poisson(LinearModel):
 
     y: Array = data("response")
 
-    _target_name: ClassVar[str] = "y"
-    _max_curvature: ClassVar[float | None] = None
-
-    def __init__(self, A: Any, y: Any, weights: Any = None) -> None:
-        self.A, self.y, self.weights = self._read(A, y, weights)
+    __init__ = LinearModel.__init__
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
         yield self.y >= 0, "the counts y must be non-negative"
 
-    def _misfit(self, image: Array, target: Array) -> Array:
+    def misfit(self, image: Array, target: Array) -> Array:
         return jnp.exp(image) - target * image
 
-    def _slope(self, image: Array, target: Array) -> Array:
+    def slope(self, image: Array, target: Array) -> Array:
         return jnp.exp(image) - target
 
-    def _curvature(self, image: Array, target: Array) -> Array:
+    def curvature(self, image: Array, target: Array) -> Array:
         return jnp.exp(image)

@@ -26,31 +26,38 @@ class LeastSquares(LinearModel):
     b: Array = data("response")
     _sharded: bool = static()  # a factorisation would gather `A` on one device
 
-    _takes_complex: ClassVar[bool] = True
-    _is_quadratic: ClassVar[bool] = True
+    target_name: ClassVar[str] = "b"
+    max_curvature: ClassVar[float | None] = 1.0
+    takes_complex: ClassVar[bool] = True
+    is_quadratic: ClassVar[bool] = True
 
     def __init__(self, A: Any, b: Any, weights: Any = None) -> None:
         self.A, self.b, self.weights = self._read(A, b, weights)
         self._sharded = is_sharded(self.A)
 
-    def _misfit(self, image: Array, target: Array) -> Array:
+    @property
+    def sharded(self) -> bool:
+        """Whether `A` is split over devices."""
+        return self._sharded
+
+    def misfit(self, image: Array, target: Array) -> Array:
         residual = image - target
         return 0.5 * (residual * jnp.conj(residual)).real
 
-    def _slope(self, image: Array, target: Array) -> Array:
+    def slope(self, image: Array, target: Array) -> Array:
         return image - target
 
-    def _curvature(self, image: Array, target: Array) -> Array:
+    def curvature(self, image: Array, target: Array) -> Array:
         return jnp.ones_like(image.real)
 
-    def _for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
-        A, loss = self._operator, self
+    def for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
+        A, loss = self.operator, self
         if isinstance(A, Dense) and not varying and not self._sharded and A.matrix.size <= 2**26:
             rows, width = A.matrix.shape
             # The factorisation costs about `width` trials, and a lane takes dozens.
             if rows >= 2 * width and width <= 16 * lanes:
                 loss = self._compressed(A.matrix)
-        return LinearModel._for_batch(loss, lanes, varying)
+        return LinearModel.for_batch(loss, lanes, varying)
 
     def _compressed(self, matrix: Array) -> "LeastSquares":
         """The same function with a square matrix, from the QR factorisation of `[A b]`.
@@ -58,7 +65,7 @@ class LeastSquares(LinearModel):
         It saves what a Gram matrix would, and does not square the condition number.
         """
         width = matrix.shape[1]
-        stacked = jnp.column_stack([matrix, self.b]) * jnp.sqrt(self._row_weights())[:, None]
+        stacked = jnp.column_stack([matrix, self.b]) * jnp.sqrt(self.row_weights())[:, None]
         R = jnp.linalg.qr(stacked, mode="r")
         b = R[:, width:].reshape(-1, *self.b.shape[1:])
         return replace(self, A=R[:, :width], b=b, weights=None)

@@ -10,6 +10,7 @@ import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
+from jaxprox._backend import is_cpu
 from jaxprox._component import Condition, data
 from jaxprox._inputs import as_data, as_variable
 from jaxprox._trees import is_complex, max_abs, real_dtype, replace, with_precision
@@ -22,27 +23,38 @@ _STORED_ADJOINT_BYTES = 2**28  # a larger matrix is not worth holding twice
 
 
 class LinearModel(Loss):
-    """`Σᵢ wᵢ·ℓ((Ax)ᵢ, targetᵢ)`. A subclass gives `ℓ` and its first two derivatives."""
+    """A loss on a matrix, `Σᵢ wᵢ·ℓ((Ax)ᵢ, yᵢ)`, with its arguments as for `LeastSquares`.
+
+    A subclass declares the field `y` and defines `misfit`. It then has folds, paths and the subset
+    search. `max_curvature`, a bound on `ℓ″` if there is one, admits `CoordinateDescent`.
+    """
 
     A: Any = data(2)
     weights: Any = data(1)
 
-    _target_name: ClassVar[str] = "b"
-    _takes_complex: ClassVar[bool] = False
-    _max_curvature: ClassVar[float | None] = 1.0
+    target_name: ClassVar[str] = "y"
+    takes_complex: ClassVar[bool] = False
+    max_curvature: ClassVar[float | None] = None
+
+    def __init__(self, A: Any, y: Any, weights: Any = None) -> None:
+        self.A, target, self.weights = self._read(A, y, weights)
+        setattr(self, self.target_name, target)
 
     @abc.abstractmethod
-    def _misfit(self, image: Array, target: Array) -> Array: ...
+    def misfit(self, image: Array, target: Array) -> Array:
+        """`ℓ` for each row, where `image` is `Ax`."""
 
-    @abc.abstractmethod
-    def _slope(self, image: Array, target: Array) -> Array: ...
+    def slope(self, image: Array, target: Array) -> Array:
+        """`ℓ′` for each row."""
+        return jax.grad(lambda image: jnp.sum(self.misfit(image, target)))(image)
 
-    @abc.abstractmethod
-    def _curvature(self, image: Array, target: Array) -> Array: ...
+    def curvature(self, image: Array, target: Array) -> Array:
+        """`ℓ″` for each row."""
+        return jax.grad(lambda image: jnp.sum(self.slope(image, target)))(image)
 
     def _read(self, A: Any, target: Any, weights: Any) -> tuple[Any, Array, Array | None]:
         """Convert and check a constructor's arguments. A stored matrix sets the precision."""
-        name = self._target_name
+        name = self.target_name
         A, target = as_linear_map(A), as_data(target, name)
         weights = None if weights is None else as_data(weights, "weights")
         rows = None if isinstance(A, Operator) else A.shape[-2]
@@ -56,7 +68,7 @@ class LinearModel(Loss):
                 raise ValueError(_mismatch(label, array.shape, rows))
         if is_complex(weights):
             raise TypeError("weights must be real.")
-        if not self._takes_complex and is_complex((target, A if rows else None)):
+        if not self.takes_complex and is_complex((target, A if rows else None)):
             raise TypeError(f"{type(self).__name__} needs real A and {name}.")
         return A, *with_precision(
             (target, weights), real_dtype(A.dtype.type(0) if rows else target)
@@ -67,111 +79,111 @@ class LinearModel(Loss):
             yield self.weights >= 0, "weights must be non-negative"
 
     @property
-    def _operator(self) -> Any:
+    def operator(self) -> Any:
         return as_operator(self.A)
 
     @property
-    def _target(self) -> Array:
-        return getattr(self, self._target_name)
+    def target(self) -> Array:
+        return getattr(self, self.target_name)
 
-    def _weighted(self, term: Any, image: Array) -> Array:
+    def weighted(self, term: Any, image: Array) -> Array:
         """`w·term(image, target)` for each sample."""
-        target = self._target
+        target = self.target
         if image.shape != target.shape:
             if image.shape != (*target.shape, 1):
                 raise ValueError(
-                    f"{self._target_name} has shape {target.shape}, but Ax has shape {image.shape}."
+                    f"{self.target_name} has shape {target.shape}, but Ax has shape {image.shape}."
                 )
             target = target[..., None]
-        if is_complex(image) and not self._takes_complex:
+        if is_complex(image) and not self.takes_complex:
             raise TypeError(f"{type(self).__name__} needs real predictions, but Ax is complex.")
         if self.weights is None:
             return term(image, target)
         if self.weights.shape != image.shape[:1]:
             raise ValueError(_mismatch("weights", self.weights.shape, len(image)))
         weights = self.weights.reshape((-1,) + (1,) * (image.ndim - 1))
-        if self._max_curvature is None:  # a row of weight zero must not overflow into 0·∞
+        if self.max_curvature is None:  # a row of weight zero must not overflow into 0·∞
             image = jnp.where(weights > 0, image, jnp.minimum(image, 40))
         return weights * term(image, target)
 
-    def _at_image(self, image: Array) -> Array:
-        return jnp.sum(self._weighted(self._misfit, image))
+    def at_image(self, image: Array) -> Array:
+        return jnp.sum(self.weighted(self.misfit, image))
 
     def __call__(self, x: PyTree) -> Array:
-        return self._at_image(self._operator(as_variable(x)))
+        return self.at_image(self.operator(as_variable(x)))
 
     def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
-        image = self._operator(x)
-        value = self._at_image(image).astype(real_dtype(x))
-        return value, self._operator.adjoint(self._weighted(self._slope, image), x)
+        image = self.operator(x)
+        value = self.at_image(image).astype(real_dtype(x))
+        return value, self.operator.adjoint(self.weighted(self.slope, image), x)
 
     def lipschitz(self, x: PyTree | None = None) -> Array:
-        bound, A, x = self._max_curvature, self._operator, self.as_point(x)
+        bound, A, x = self.max_curvature, self.operator, self.as_point(x)
         if bound is None:
             return super().lipschitz(x)
         return bound * spectral_radius(
-            lambda v: A.adjoint(self._weighted(lambda image, _: image, A(v)), x), x
+            lambda v: A.adjoint(self.weighted(lambda image, _: image, A(v)), x), x
         )
 
     def zeros(self) -> PyTree | None:
-        A = self._operator
+        A = self.operator
         zeros = A.zeros()
         if isinstance(A, Matrix):
-            zeros = np.zeros(A.matrix.shape[-1:] + self._target.shape[1:], real_dtype(self._target))
+            zeros = np.zeros(A.matrix.shape[-1:] + self.target.shape[1:], real_dtype(self.target))
         return None if zeros is None else self._cast(zeros)
 
     def _cast(self, x: PyTree) -> PyTree:
-        A = self._operator
-        domain = (A.zeros(), self._target) if isinstance(A, Matrix) else A.zeros()
+        A = self.operator
+        domain = (A.zeros(), self.target) if isinstance(A, Matrix) else A.zeros()
         if is_complex(domain):
             x = jax.tree.map(lambda leaf: leaf.astype(complex), x)
-        return with_precision(x, real_dtype(self._target))
+        return with_precision(x, real_dtype(self.target))
 
-    def _gradient_scale(self, x: PyTree) -> Array:
+    def gradient_scale(self, x: PyTree) -> Array:
         return max_abs(self.value_and_grad(otu.tree_zeros_like(x))[1])
 
-    def _row_weights(self) -> Array:
-        ones = jnp.ones(len(self._target), real_dtype(self._target))
+    def row_weights(self) -> Array:
+        ones = jnp.ones(len(self.target), real_dtype(self.target))
         return ones if self.weights is None else self.weights
 
-    def _diagonal(self, x: PyTree, peak: bool = False) -> PyTree:
+    def hessian_diagonal(self, x: PyTree, peak: bool = False) -> PyTree:
         """With `peak`, each row has its largest curvature, or 1 if there is no largest."""
-        A = self._operator
+        A = self.operator
         if not isinstance(A, Matrix):
-            return super()._diagonal(x)
+            return super().hessian_diagonal(x)
 
         def highest(image: Array, _: Array) -> Array:
-            return jnp.full_like(image.real, self._max_curvature or 1)
+            return jnp.full_like(image.real, self.max_curvature or 1)
 
-        curvature = self._weighted(highest if peak else self._curvature, A(x))
+        curvature = self.weighted(highest if peak else self.curvature, A(x))
         return (A.squared_norms if x.ndim == 1 else jax.vmap(A.squared_norms, 1, 1))(curvature)
 
-    def _unused(self) -> Array | None:
-        A = self._operator
-        return A.squared_norms(self._row_weights()) == 0 if isinstance(A, Matrix) else None
+    def ignored_coordinates(self) -> Array | None:
+        A = self.operator
+        return A.squared_norms(self.row_weights()) == 0 if isinstance(A, Matrix) else None
 
-    def _for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
-        A = self._operator
-        if "A" in varying or not isinstance(A, Dense) or jax.default_backend() != "cpu":
+    def for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
+        A = self.operator
+        if "A" in varying or not isinstance(A, Dense) or not is_cpu():
             return self
         small = A.matrix.size * np.dtype(A.matrix.dtype).itemsize <= _STORED_ADJOINT_BYTES
         return replace(self, A=A.with_adjoint()) if small else self
 
-    def _workspace(self) -> int:
-        A = self._operator
-        return 2 * self._target.size + (A.matrix.nse if isinstance(A, Sparse) else 0)
+    def workspace_size(self) -> int:
+        A = self.operator
+        return 2 * self.target.size + (A.matrix.nse if isinstance(A, Sparse) else 0)
 
 
 def has_columns(loss: Loss) -> TypeGuard[LinearModel]:
     """Whether the loss is a linear model of one response, with a stored matrix."""
     if not isinstance(loss, LinearModel):
         return False
-    return isinstance(loss._operator, Matrix) and loss._target.ndim == 1
+    return isinstance(loss.operator, Matrix) and loss.target.ndim == 1
 
 
 def by_columns(loss: Loss) -> Loss:
     """The same loss, with its matrix stored so that one column is quick to read."""
-    return replace(loss, A=loss._operator.by_columns()) if has_columns(loss) else loss
+    return replace(loss, A=loss.operator.by_columns()) if has_columns(loss) else loss
 
 
 def _mismatch(name: str, shape: tuple[int, ...], rows: int | None) -> str:

@@ -25,7 +25,7 @@ class Quadratic(Loss):
     Q: Any = data(2)
     c: Array = data("response")
 
-    _is_quadratic: ClassVar[bool] = True
+    is_quadratic: ClassVar[bool] = True
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = as_linear_map(Q, "Q")
@@ -53,5 +53,5 @@ class Quadratic(Loss):
     def _cast(self, x: PyTree) -> PyTree:
         return with_precision(x.astype(complex) if is_complex(self.c) else x, real_dtype(self.c))
 
-    def _gradient_scale(self, x: PyTree) -> Array:
+    def gradient_scale(self, x: PyTree) -> Array:
         return max_abs(self.c)

@@ -12,6 +12,7 @@ from jaxtyping import Array
 from jaxprox._trees import flatten, inner, replace, size
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
+from jaxprox.losses.base import Loss
 from jaxprox.penalties.grouped import GroupL0
 
 STRATEGIES = ("decreasing", "increasing", "adaptive")
@@ -38,21 +39,21 @@ Visit = Callable[[float, Stop | None], Stop]
 
 
 @eqx.filter_jit
-def _thresholds(problem: Problem, x: Any, exact: bool) -> tuple[Array, ...]:
+def _thresholds(problem: Problem[Loss, Any], x: Any, exact: bool) -> tuple[Array, ...]:
     """The λ at which the first unit enters, the last one does, and the first leaves; the count.
 
     They are for the step `γ = ‖g‖²/⟨g, Hg⟩` of NPG or, if `exact`, each coordinate's own.
     """
-    loss, flat = problem.loss, replace(problem.penalty, lam=1.0)._on(x)
+    loss, flat = problem.loss, replace(problem.penalty, lam=1.0).on(x)
     gradient, curve = jax.linearize(lambda x: loss.value_and_grad(x)[1], x)
-    curvature = flatten(loss._diagonal(x))
+    curvature = flatten(loss.hessian_diagonal(x))
     if not exact:
         along = inner(gradient, curve(gradient)) / inner(gradient, gradient)
         curvature = jnp.where(along > 0, along, curvature)
     step, v, g = 1 / jnp.where(curvature > 0, curvature, 1), flatten(x), flatten(gradient)
     active = flat.groups.any(v != 0) if isinstance(flat, GroupL0) else v != 0
-    counted = flat._budget.counted(active)
-    worth = flat._lam_max(g - v / step, step) / (1 if flat.weights is None else flat.weights)
+    counted = flat.budget.counted(active)
+    worth = flat.entry_lams(g - v / step, step) / (1 if flat.weights is None else flat.weights)
     outside, inside = counted & ~active & (worth > 0), counted & active
     return (
         jnp.max(jnp.where(outside, worth, 0)),
@@ -67,7 +68,7 @@ class Walker:
 
     def __init__(self, problem: Problem, visit: Visit, top: float, exact: bool, most: int) -> None:
         self.problem, self.visit, self.exact, self.most = problem, visit, exact, most
-        target = getattr(problem.loss, "_target", None)
+        target = getattr(problem.loss, "target", None)
         rows = size(problem.x0) if target is None else target.size
         bound = getattr(
             problem.penalty, "max_nonzero", getattr(problem.penalty, "max_groups", None)

@@ -7,7 +7,7 @@ and the leg is made again up to the first that fails. Rounding errors gather, so
 only starts, which the caller checks.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -40,7 +40,12 @@ class _Trail(NamedTuple):
 def applies(problem: Problem) -> bool:
     loss, x = problem.loss, problem.x0
     plain = type(loss) is LeastSquares and type(problem.penalty) is L1 and has_columns(loss)
-    return plain and isinstance(loss._operator, Dense) and x.ndim == 1 and not jnp.iscomplexobj(x)
+    return (
+        plain
+        and isinstance(cast(LeastSquares, loss).operator, Dense)
+        and x.ndim == 1
+        and not jnp.iscomplexobj(x)
+    )
 
 
 def _nearest(columns: Columns, place: Place, count: int) -> Array:
@@ -123,9 +128,9 @@ def _widened(trail: _Trail, extra: int) -> _Trail:
     return trail._replace(place=place, H=jnp.pad(trail.H, (0, extra)), record=padded(trail.record))
 
 
-def lasso_points(problem: Problem, lams: Array) -> Array:
+def lasso_points(problem: Problem[LeastSquares, L1], lams: Array) -> Array:
     """A solution for each of `lams`, which may be in any order."""
-    v, penalty = jnp.zeros_like(problem.x0), problem.penalty._on(problem.x0)
+    v, penalty = jnp.zeros_like(problem.x0), problem.penalty.on(problem.x0)
     design = Design.of(problem.loss, penalty, v)
     p, count = len(v), len(lams)
     most = min(p + 1, len(design.b) + 1, _MAX_SUPPORT)
@@ -147,11 +152,11 @@ def lasso_points(problem: Problem, lams: Array) -> Array:
     return jax.vmap(scatter, (None, 0, 0))(v, own.slots, values)
 
 
-def evaluated(problem: Problem) -> State:
+def evaluated(problem: Problem[LeastSquares, L1]) -> State:
     """The state at `x0`, with the least subgradient as its stationarity."""
     x, penalty = problem.x0, problem.penalty
     smooth, gradient = problem.loss.value_and_grad(x)
-    lam, unknown = penalty._on(x)._lam, jnp.full_like(smooth, jnp.inf)
+    lam, unknown = penalty.on(x).strengths, jnp.full_like(smooth, jnp.inf)
     least = jnp.where(x == 0, shrink(jnp.abs(gradient), lam), gradient + lam * jnp.sign(x))
     return State(
         x, smooth + penalty(x), gradient, unknown, max_abs(least), stats=Stats().plus(1, 1)

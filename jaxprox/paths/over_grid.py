@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
+from jaxprox._backend import is_cpu
 from jaxprox._progress import shown
 from jaxprox._threads import map_on_cores
 from jaxprox._trees import is_traced, only_if, real_dtype, replace, stop_gradient, take
@@ -34,7 +35,7 @@ class Grid(NamedTuple):
     values: Array
 
 
-def at(problem: Problem, name: str, value: Any, x0: PyTree = None) -> Problem:
+def at(problem: Problem[Any, Any], name: str, value: Any, x0: PyTree = None) -> Problem[Any, Any]:
     """The problem with one parameter of its penalty changed, and perhaps its start."""
     value = value if is_traced(value) else np.asarray(value, float)
     penalty = replace(problem.penalty, **{name: value})
@@ -82,8 +83,8 @@ def _warm(problem: Problem, grid: Grid, weights: Array | None, starts: PyTree) -
 
 
 @eqx.filter_jit
-def _followed(problem: Problem, grid: Grid, weights: Array | None) -> Solution:
-    def follow(problem: Problem) -> Solution:
+def _followed(problem: Problem[Any, Any], grid: Grid, weights: Array | None) -> Solution:
+    def follow(problem: Problem[Any, Any]) -> Solution:
         def check(lam: Array, x: Array) -> Solution:
             own = in_working_precision(at(problem, "lam", lam, x))
             return judge(own, lasso_homotopy.evaluated(own))
@@ -100,12 +101,14 @@ def _joined(parts: list[Solution]) -> Solution:
 
 @eqx.filter_jit
 def _adjoint(loss: Any) -> Array:
-    return loss._operator.by_columns().stored_adjoint
+    return loss.operator.by_columns().stored_adjoint
 
 
-def _followed_on_cores(problem: Problem, grid: Grid, weights: Array, progress: bool) -> Solution:
+def _followed_on_cores(
+    problem: Problem[Any, Any], grid: Grid, weights: Array, progress: bool
+) -> Solution:
     """A weighting for each core. Each has its own tables, so a batch would overflow the cache."""
-    shared = replace(problem.loss, A=Dense(problem.loss._operator.matrix, _adjoint(problem.loss)))
+    shared = replace(problem.loss, A=Dense(problem.loss.operator.matrix, _adjoint(problem.loss)))
 
     def follow(own: Array) -> Solution:
         return _followed(replace(problem, loss=replace(shared, weights=own)), grid, None)
@@ -125,11 +128,11 @@ def choose_mode(problem: Problem, mode: str, mesh: Mesh | None) -> str:
     if mode != "auto" or mesh is not None:
         return "batch" if mode == "auto" else mode
     # On a CPU, warm starts save more iterations than wider products save time.
-    return "batch" if problem.penalty.convex and jax.default_backend() != "cpu" else "decreasing"
+    return "batch" if problem.penalty.convex and not is_cpu() else "decreasing"
 
 
 def sweep(
-    problem: Problem,
+    problem: Problem[Any, Any],
     grid: Grid,
     weights: Array | None,
     mode: str,
@@ -152,9 +155,11 @@ def sweep(
     return solutions
 
 
-def _exactly(problem: Problem, grid: Grid, weights: Array | None, progress: bool) -> Solution:
+def _exactly(
+    problem: Problem[Any, Any], grid: Grid, weights: Array | None, progress: bool
+) -> Solution:
     """The points of the exact path if all pass the test, and otherwise solves from them."""
-    if weights is None or jax.default_backend() != "cpu" or problem.loss._sharded:
+    if weights is None or not is_cpu() or problem.loss.sharded:
         checked = _followed(problem, grid, weights)
     else:
         checked = _followed_on_cores(problem, grid, weights, progress)

@@ -14,8 +14,8 @@ from jaxprox._inputs import as_numeric
 from jaxprox._progress import shown
 from jaxprox._trees import is_complex, is_staging, is_traced, real_dtype, take
 from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.minimize import LossLike, reported, solve_one
-from jaxprox.engine.problem import Problem, finalise, make_problem
+from jaxprox.engine.minimize import reported, solve_one
+from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.solution import Solution
 from jaxprox.paths import lasso_homotopy
 from jaxprox.paths.l0_grid import Stop, Walker
@@ -83,10 +83,10 @@ def read_grid(penalty: Any, lams: Any, sizes: Any) -> Grid | None:
 
 
 def make_grid_problem(
-    loss: Any, penalty: Any, x0: Any, grid: Grid | None, *options: Any
+    loss: Any, penalty: Any, x0: Any, grid: Grid | None, **options: Any
 ) -> Problem:
     """The checked problem, with a stand-in for the parameter that varies."""
-    problem = make_problem(loss, penalty, x0, *options)
+    problem = make_problem(loss, penalty, x0, **options)
     if grid is None:
         return finalise(at(problem, "lam", 1.0))
     least = grid.values[0] if is_traced(grid) else np.min(np.asarray(grid.values))
@@ -175,7 +175,9 @@ def path(
     The other arguments are those of `minimize`.
     """
     grid, mesh, num = read_grid(penalty, lams, sizes), as_lane_mesh(mesh), require_count(num, "num")
-    problem = make_grid_problem(loss, penalty, x0, grid, solver, tol, stop, max_steps, False)
+    problem = make_grid_problem(
+        loss, penalty, x0, grid, solver=solver, tol=tol, stop=stop, max_steps=max_steps
+    )
     chosen = sweep_mode(problem, solver, mode, mesh)
     moves = mesh is None and uses_moves(problem, solver, mode)
     if grid is None and isinstance(penalty, Counting) and chosen != "batch":

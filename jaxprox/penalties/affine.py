@@ -69,7 +69,7 @@ class HalfSpace(_OneEquation):
         _, excess, error = self._measure(v)
         return excess <= error
 
-    def _section(self, v: Array, index: Array) -> "HalfSpace":
+    def section(self, v: Array, index: Array) -> "HalfSpace":
         """The half-space that is left to the coordinates `index` when the others stay at `v`."""
         a = jnp.broadcast_to(self.a, v.shape)
         own, room = gather(a, index), self.b - inner(a, scatter(v, index, 0))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox._component import Component, Spec, enforce
+from jaxprox._component import Component, Spec, enforce, parameters
 from jaxprox._inputs import as_variable, canonical
 from jaxprox._spread import BATCH_HINT, spread
 from jaxprox._trees import (
@@ -48,10 +48,10 @@ class Penalty(Component):
         return False
 
     @property
-    def _is_set(self) -> bool:
+    def is_set(self) -> bool:
         return False
 
-    def _local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+    def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
         """The branch of the prox that `solution` lies on, for derivatives."""
         return self.prox(x, step)
 
@@ -79,7 +79,7 @@ class FlatPenalty(Penalty):
                 raise ValueError(f"step must be non-negative, but is {step}.")
         return _prox(canonical(self), x, as_variable(step, "step"))
 
-    def _on(self, x: PyTree, groups: int | None = None) -> Self:
+    def on(self, x: PyTree, groups: int | None = None) -> Self:
         """A copy whose parameters are scalars or flat vectors, in the precision of `x`.
 
         `groups` is the number of groups that it applies to, if it is applied group by group.
@@ -89,7 +89,7 @@ class FlatPenalty(Penalty):
             raise TypeError(f"{owner} orders its coordinates, so x must be real, not complex.")
         fields = {
             name: self._line_up(value, spec, x, groups, f"{owner}: {name}")
-            for name, spec, value in self._parameters()
+            for name, spec, value in parameters(self)
         }
         return replace(self, **fields)
 
@@ -107,11 +107,17 @@ class FlatPenalty(Penalty):
             raise TypeError(f"{name} is complex, so x must be complex too.")
         return jnp.asarray(value, int) if spec.whole else with_precision(value, real_dtype(x))
 
-    def _at(self, index: Array) -> Self:
-        """After `_on`: the penalty on the coordinates `index` alone."""
+    def _least_lam(self, gradient: PyTree, steps: PyTree) -> Array:
+        flat: Any = replace(self, lam=1.0).on(gradient)
+        lams = flat.entry_lams(flatten(gradient), flatten(steps))
+        weights = 1 if flat.weights is None else jnp.where(flat.weights > 0, flat.weights, jnp.inf)
+        return jnp.max(lams / weights)
+
+    def at(self, index: Array) -> Self:
+        """After `on`: the penalty on the coordinates `index` alone."""
         fields = {
             name: value[index]
-            for name, spec, value in self._parameters()
+            for name, spec, value in parameters(self)
             if spec.per == "coordinate" and value.ndim
         }
         return replace(self, **fields)
@@ -119,7 +125,7 @@ class FlatPenalty(Penalty):
 
 @eqx.filter_jit
 def _value(penalty: FlatPenalty, x: PyTree) -> Array:
-    return penalty._on(x)._value(flatten(x))
+    return penalty.on(x)._value(flatten(x))
 
 
 @eqx.filter_jit
@@ -127,7 +133,7 @@ def _prox(penalty: FlatPenalty, x: PyTree, step: PyTree) -> PyTree:
     step = with_precision(spread(step, x, "step"), real_dtype(x))
     if step.ndim and not penalty.separable:
         raise ValueError(f"step must be one number, as {type(penalty).__name__} is not separable.")
-    return unflatten(penalty._on(x)._prox(flatten(x), step), x)
+    return unflatten(penalty.on(x)._prox(flatten(x), step), x)
 
 
 def weighted(parameter: Array, weights: Array | None) -> Array:

@@ -58,9 +58,9 @@ class CustomPenalty(Penalty):
         x = as_variable(x)
         return _like(self.proximal_map(x, jnp.asarray(step, real_dtype(x))), x, "prox")
 
-    def _hoisted(self, x: PyTree) -> "CustomPenalty":
-        prox = self.proximal_map._hoisted(x, jnp.ones((), real_dtype(x)))
-        return replace(self, value=self.value._hoisted(x), proximal_map=prox)
+    def hoisted(self, x: PyTree) -> "CustomPenalty":
+        prox = self.proximal_map.hoisted(x, jnp.ones((), real_dtype(x)))
+        return replace(self, value=self.value.hoisted(x), proximal_map=prox)
 
     @property
     def convex(self) -> bool:
@@ -93,5 +93,5 @@ class CustomSet(Penalty):
         return self.is_convex
 
     @property
-    def _is_set(self) -> bool:
+    def is_set(self) -> bool:
         return True

@@ -22,14 +22,16 @@ class Grouped(FlatPenalty):
     lam: Parameter = parameter(per="group", at_least=0)
     weights: Parameter = parameter(per="group", rank=1, at_least=0)
 
-    def _on(self, x: PyTree, groups: int | None = None) -> Self:
-        return replace(super()._on(x, self.groups.count), groups=self.groups.on(x))
+    zeroing_lam = FlatPenalty._least_lam
+
+    def on(self, x: PyTree, groups: int | None = None) -> Self:
+        return replace(super().on(x, self.groups.count), groups=self.groups.on(x))
 
     @property
-    def _lam(self) -> Array:
+    def strengths(self) -> Array:
         return weighted(self.lam, self.weights)
 
-    def _norms(self, v: Array) -> Array:
+    def norms(self, v: Array) -> Array:
         return root(self.groups.sum((v * jnp.conj(v)).real))
 
 
@@ -48,15 +50,15 @@ class GroupL1(Grouped):
         self.lam, self.groups, self.weights = lam, Groups.of(groups), weights
 
     def _value(self, v: Array) -> Array:
-        return jnp.sum(self._lam * self._norms(v))
+        return jnp.sum(self.strengths * self.norms(v))
 
     def _prox(self, v: Array, step: Array) -> Array:
-        norms, threshold = self._norms(v), step * self._lam
+        norms, threshold = self.norms(v), step * self.strengths
         factor = shrink(norms, threshold) / jnp.where(norms > 0, norms, 1)
         return v * self.groups.expand(jnp.where((norms == 0) & (threshold == 0), 1, factor))
 
-    def _lam_max(self, gradient: Array, step: Array) -> Array:
-        return self._norms(gradient)
+    def entry_lams(self, gradient: Array, step: Array) -> Array:
+        return self.norms(gradient)
 
     @property
     def convex(self) -> bool:
@@ -101,51 +103,51 @@ class GroupL0(Grouped):
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         available: Any = self.groups.count
         if x is not None and self.min_groups is not None:
-            available = jnp.sum(self._on(x)._budget.counted(jnp.zeros(available)))
+            available = jnp.sum(self.on(x).budget.counted(jnp.zeros(available)))
         yield from count_conditions(self.min_groups, self.max_groups, available, "groups")
         if isinstance(self.within, Groupwise):
             yield from self.within.conditions(x)
 
-    def _on(self, x: PyTree, groups: int | None = None) -> Self:
-        flat = super()._on(x)
+    def on(self, x: PyTree, groups: int | None = None) -> Self:
+        flat = super().on(x)
         if isinstance(self.within, Groupwise):
-            return replace(flat, within=self.within._on(x, self.groups.count))
+            return replace(flat, within=self.within.on(x, self.groups.count))
         return flat
 
     @property
-    def _is_bounded(self) -> bool:
+    def bounds_count(self) -> bool:
         return self.min_groups is not None or self.max_groups is not None
 
     @property
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         weights = self.weights
         if self.groups.padded:
             present = self.groups.any(jnp.ones_like(self.groups.labels, bool))
             weights = jnp.where(present, 1 if weights is None else weights, 0)
-        return Budget(self._lam, weights, self.min_groups, self.max_groups)
+        return Budget(self.strengths, weights, self.min_groups, self.max_groups)
 
     def _value(self, v: Array) -> Array:
         active = self.groups.any(v != 0)
         if self.within is None:
-            return self._budget.value(active, True)
+            return self.budget.value(active, True)
         may_be_zero = self.within._contains(jnp.zeros_like(v), self.groups)
         feasible = jnp.all(self.within._contains(v, self.groups) | ~active)
-        return jnp.where(feasible, self._budget.value(active, may_be_zero), jnp.inf)
+        return jnp.where(feasible, self.budget.value(active, may_be_zero), jnp.inf)
 
-    def _candidate(self, v: Array) -> tuple[Array, Array]:
+    def candidate(self, v: Array) -> tuple[Array, Array]:
         """Each group projected on its set, and half of `‖v‖² − dist(v, set)²`."""
         z = v if self.within is None else self.within._project(v, self.groups)
         return z, self.groups.sum((jnp.conj(z) * (v - 0.5 * z)).real)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        z, benefit = self._candidate(v)
-        return jnp.where(self.groups.expand(self._budget.keep(benefit, step)), z, 0)
+        z, benefit = self.candidate(v)
+        return jnp.where(self.groups.expand(self.budget.keep(benefit, step)), z, 0)
 
-    def _local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
-        flat = self._on(x)
-        kept = flat.groups.expand(flat._budget.stays(flat.groups.any(flatten(solution) != 0)))
-        return unflatten(jnp.where(kept, flat._candidate(flatten(x))[0], 0), x)
+    def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+        flat = self.on(x)
+        kept = flat.groups.expand(flat.budget.stays(flat.groups.any(flatten(solution) != 0)))
+        return unflatten(jnp.where(kept, flat.candidate(flatten(x))[0], 0), x)
 
-    def _lam_max(self, gradient: Array, step: Array) -> Array:
+    def entry_lams(self, gradient: Array, step: Array) -> Array:
         step = -self.groups.max(-jnp.broadcast_to(step, gradient.shape))
-        return jnp.maximum(self._candidate(-self.groups.expand(step) * gradient)[1], 0) / step
+        return jnp.maximum(self.candidate(-self.groups.expand(step) * gradient)[1], 0) / step

@@ -70,31 +70,31 @@ class L0(FlatPenalty):
         return self.min_nonzero is None and self.max_nonzero is None
 
     @property
-    def _budget(self) -> Budget:
+    def budget(self) -> Budget:
         price = weighted(self.lam, self.weights)
         return Budget(price, self.weights, self.min_nonzero, self.max_nonzero)
 
-    def _shrinkage(self, v: Array) -> Array:
+    def shrinkage(self, v: Array) -> Array:
         """The ℓ1 and ℓ2 terms of each coordinate, or infinity for a nonzero outside its box."""
         size = magnitude(v)
         terms = weighted(size * (self.l1 + self.l2 * size), self.weights)
         return jnp.where((v == 0) | is_between(v, self.lower, self.upper), terms, jnp.inf)
 
-    def _terms(self, v: Array) -> Array:
-        return self._shrinkage(v) + jnp.where(v != 0, self._budget.price, 0)
+    def terms(self, v: Array) -> Array:
+        return self.shrinkage(v) + jnp.where(v != 0, self.budget.price, 0)
 
-    def _pieces(self) -> Pieces:
+    def pieces(self) -> Pieces:
         return [(weighted(self.l1, self.weights), 2 * weighted(self.l2, self.weights))]
 
     def _value(self, v: Array) -> Array:
-        if self.separable and self._budget.price.ndim == 0:  # a count is exact in any order
-            shrinkage = self._shrinkage(v)
+        if self.separable and self.budget.price.ndim == 0:  # a count is exact in any order
+            shrinkage = self.shrinkage(v)
             shrinkage, count = sums(shrinkage, (v != 0).astype(shrinkage.dtype))
-            return shrinkage + self._budget.price * count
+            return shrinkage + self.budget.price * count
         may_be_zero = is_between(jnp.zeros_like(v), self.lower, self.upper)
-        return jnp.sum(self._shrinkage(v)) + self._budget.value(v != 0, may_be_zero)
+        return jnp.sum(self.shrinkage(v)) + self.budget.value(v != 0, may_be_zero)
 
-    def _candidate(self, v: Array, step: Array) -> tuple[Array, Array]:
+    def candidate(self, v: Array, step: Array) -> tuple[Array, Array]:
         """The best nonzero value of each coordinate, and `step` times its lead over zero."""
         if is_complex(v) and jax.tree.leaves((self.lower, self.upper)):
             raise TypeError("L0: lower and upper need a real x, but x is complex.")
@@ -104,13 +104,15 @@ class L0(FlatPenalty):
         return z, (jnp.conj(z) * (v - 0.5 * stiffness * z)).real - threshold * magnitude(z)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        z, benefit = self._candidate(v, step)
-        return jnp.where(self._budget.keep(benefit, step), z, 0)
+        z, benefit = self.candidate(v, step)
+        return jnp.where(self.budget.keep(benefit, step), z, 0)
 
-    def _local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
-        flat = self._on(x)
-        kept = flat._budget.stays(flatten(solution) != 0)
-        return unflatten(jnp.where(kept, flat._candidate(flatten(x), step)[0], 0), x)
+    def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+        flat = self.on(x)
+        kept = flat.budget.stays(flatten(solution) != 0)
+        return unflatten(jnp.where(kept, flat.candidate(flatten(x), step)[0], 0), x)
 
-    def _lam_max(self, gradient: Array, step: Array) -> Array:
-        return jnp.maximum(self._candidate(-step * gradient, step)[1], 0) / step
+    zeroing_lam = FlatPenalty._least_lam
+
+    def entry_lams(self, gradient: Array, step: Array) -> Array:
+        return jnp.maximum(self.candidate(-step * gradient, step)[1], 0) / step

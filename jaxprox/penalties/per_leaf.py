@@ -33,7 +33,7 @@ class PerLeaf(Penalty):
             raise TypeError(f"penalty must be a Penalty or a tree of them, but is {penalties!r}.")
         self.penalties = penalties
 
-    def _map(self, apply: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
+    def map_parts(self, apply: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
         """`apply(penalty, part of x, ...)` for each part that has coordinates."""
         structure: Any
         parts, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
@@ -51,30 +51,30 @@ class PerLeaf(Penalty):
 
     def __call__(self, x: PyTree) -> Array:
         x = as_variable(x)
-        values = jax.tree.leaves(self._map(lambda penalty, part: penalty(part), x))
+        values = jax.tree.leaves(self.map_parts(lambda penalty, part: penalty(part), x))
         return sum(values, jnp.zeros((), real_dtype(x)))
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
         x = as_variable(x)
         if jax.tree_util.all_leaves([step]) and jnp.ndim(step) == 0:
-            return self._map(lambda penalty, part: penalty.prox(part, step), x)
-        return self._map(lambda penalty, part, steps: penalty.prox(part, steps), x, step)
+            return self.map_parts(lambda penalty, part: penalty.prox(part, step), x)
+        return self.map_parts(lambda penalty, part, steps: penalty.prox(part, steps), x, step)
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         found: list[Condition] = []
         if x is not None:
-            self._map(lambda penalty, part: found.extend(all_conditions(penalty, part)), x)
+            self.map_parts(lambda penalty, part: found.extend(all_conditions(penalty, part)), x)
         yield from found
 
-    def _hoisted(self, x: PyTree) -> "PerLeaf":
-        return replace(self, penalties=self._map(hoist_closures, x))
+    def hoisted(self, x: PyTree) -> "PerLeaf":
+        return replace(self, penalties=self.map_parts(hoist_closures, x))
 
-    def _local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
-        return self._map(lambda penalty, v, z: penalty._local_prox(v, step, z), x, solution)
+    def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+        return self.map_parts(lambda penalty, v, z: penalty.local_prox(v, step, z), x, solution)
 
     @property
-    def _is_set(self) -> bool:
-        return all(part._is_set for part in self._parts())
+    def is_set(self) -> bool:
+        return all(part.is_set for part in self._parts())
 
     def _parts(self) -> list[Penalty]:
         return [part for part in jax.tree.leaves(self.penalties, is_leaf=_is_part) if part]

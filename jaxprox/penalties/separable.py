@@ -21,13 +21,13 @@ class Separable(FlatPenalty):
     """A sum of one term for each coordinate."""
 
     @abc.abstractmethod
-    def _terms(self, v: Array) -> Array: ...
+    def terms(self, v: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _pieces(self) -> Pieces: ...
+    def pieces(self) -> Pieces: ...
 
     def _value(self, v: Array) -> Array:
-        return jnp.sum(self._terms(v))
+        return jnp.sum(self.terms(v))
 
     @property
     def separable(self) -> bool:
@@ -37,17 +37,17 @@ class Separable(FlatPenalty):
 class Zero(Separable):
     """`h = 0`, for a smooth problem."""
 
-    def _terms(self, v: Array) -> Array:
+    def terms(self, v: Array) -> Array:
         return jnp.zeros_like(v.real)
 
-    def _pieces(self) -> Pieces:
+    def pieces(self) -> Pieces:
         return [(0, 0)]
 
     def _prox(self, v: Array, step: Array) -> Array:
         return v
 
     @property
-    def _is_set(self) -> bool:
+    def is_set(self) -> bool:
         return True
 
     @property
@@ -61,11 +61,13 @@ class Weighted(Separable):
     lam: Parameter = parameter(1.0, per="coordinate", at_least=0)
     weights: Parameter = parameter(None, kw_only=True, per="coordinate", rank="x", at_least=0)
 
+    zeroing_lam = FlatPenalty._least_lam
+
     @property
-    def _lam(self) -> Array:
+    def strengths(self) -> Array:
         return weighted(self.lam, self.weights)
 
-    def _lam_max(self, gradient: Array, step: Array) -> Array:
+    def entry_lams(self, gradient: Array, step: Array) -> Array:
         """For each coordinate, the least `lam·weight` at which a step from zero stays at zero."""
         return jnp.abs(gradient)
 
@@ -78,14 +80,14 @@ class L1(Weighted):
         weights: One for each coordinate. Zero leaves a coordinate unpenalised.
     """
 
-    def _terms(self, v: Array) -> Array:
-        return self._lam * magnitude(v)
+    def terms(self, v: Array) -> Array:
+        return self.strengths * magnitude(v)
 
-    def _pieces(self) -> Pieces:
-        return [(self._lam, 0)]
+    def pieces(self) -> Pieces:
+        return [(self.strengths, 0)]
 
     def _prox(self, v: Array, step: Array) -> Array:
-        return soft_threshold(v, step * self._lam)
+        return soft_threshold(v, step * self.strengths)
 
     @property
     def convex(self) -> bool:
@@ -100,18 +102,18 @@ class ElasticNet(Weighted):
 
     l1_ratio: Parameter = parameter(0.5, per="coordinate", at_least=0, at_most=1)
 
-    def _terms(self, v: Array) -> Array:
+    def terms(self, v: Array) -> Array:
         squares = (v * jnp.conj(v)).real
-        return self._lam * (self.l1_ratio * magnitude(v) + 0.5 * (1 - self.l1_ratio) * squares)
+        return self.strengths * (self.l1_ratio * magnitude(v) + 0.5 * (1 - self.l1_ratio) * squares)
 
-    def _pieces(self) -> Pieces:
-        return [(self._lam * self.l1_ratio, self._lam * (1 - self.l1_ratio))]
+    def pieces(self) -> Pieces:
+        return [(self.strengths * self.l1_ratio, self.strengths * (1 - self.l1_ratio))]
 
     def _prox(self, v: Array, step: Array) -> Array:
-        strength = step * self._lam
+        strength = step * self.strengths
         return soft_threshold(v, strength * self.l1_ratio) / (1 + strength * (1 - self.l1_ratio))
 
-    def _lam_max(self, gradient: Array, step: Array) -> Array:
+    def entry_lams(self, gradient: Array, step: Array) -> Array:
         # No finite λ zeroes a ridge solution; the floor gives the one that nearly does.
         return jnp.abs(gradient) / jnp.where(self.l1_ratio > 0, self.l1_ratio, 1e-3)
 
@@ -128,22 +130,22 @@ class MCP(Weighted):
 
     gamma: Parameter = parameter(3.0, per="coordinate", above=0)
 
-    def _terms(self, v: Array) -> Array:
-        size = jnp.minimum(magnitude(v), self.gamma * self._lam)
-        return size * (self._lam - size / (2 * self.gamma))
+    def terms(self, v: Array) -> Array:
+        size = jnp.minimum(magnitude(v), self.gamma * self.strengths)
+        return size * (self.strengths - size / (2 * self.gamma))
 
-    def _pieces(self) -> Pieces:
-        return [(self._lam, -1 / self.gamma), (0, 0)]
+    def pieces(self) -> Pieces:
+        return [(self.strengths, -1 / self.gamma), (0, 0)]
 
     def _prox(self, v: Array, step: Array) -> Array:
-        size, lam, gamma = magnitude(v), self._lam, self.gamma
+        size, lam, gamma = magnitude(v), self.strengths, self.gamma
         is_convex = step < gamma
         firm = shrink(size, step * lam) / jnp.where(is_convex, 1 - step / gamma, jnp.inf)
         # With a long step the inner piece is concave, and only its ends compete: a hard threshold.
         edge = lam * jnp.where(is_convex, gamma, jnp.sqrt(step * gamma))
         return jnp.where((size <= edge) & (lam > 0), with_magnitude(v, firm), v)
 
-    def _lam_max(self, gradient: Array, step: Array) -> Array:
+    def entry_lams(self, gradient: Array, step: Array) -> Array:
         return jnp.abs(gradient) * jnp.sqrt(jnp.maximum(1, step / self.gamma))
 
 
@@ -155,29 +157,31 @@ class SCAD(Weighted):
 
     gamma: Parameter = parameter(3.7, per="coordinate", above=1)
 
-    def _terms(self, v: Array) -> Array:
-        size = jnp.minimum(magnitude(v), self.gamma * self._lam)
-        return self._lam * size - jnp.maximum(size - self._lam, 0) ** 2 / (2 * (self.gamma - 1))
+    def terms(self, v: Array) -> Array:
+        size = jnp.minimum(magnitude(v), self.gamma * self.strengths)
+        return self.strengths * size - jnp.maximum(size - self.strengths, 0) ** 2 / (
+            2 * (self.gamma - 1)
+        )
 
-    def _pieces(self) -> Pieces:
+    def pieces(self) -> Pieces:
         return [
-            (self._lam, 0),
-            (self.gamma * self._lam / (self.gamma - 1), 1 / (1 - self.gamma)),
+            (self.strengths, 0),
+            (self.gamma * self.strengths / (self.gamma - 1), 1 / (1 - self.gamma)),
             (0, 0),
         ]
 
     def _prox(self, v: Array, step: Array) -> Array:
-        size, lam, gamma = magnitude(v), self._lam, self.gamma
+        size, lam, gamma = magnitude(v), self.strengths, self.gamma
         is_convex = step < gamma - 1
         soft = shrink(size, step * lam)
         middle = ((gamma - 1) * size - step * gamma * lam) / jnp.where(
             is_convex, gamma - 1 - step, 1
         )
         # With a long step the middle piece is concave, so the other two are compared.
-        soft_cost = step * self._terms(soft) + 0.5 * (size - soft) ** 2
-        stays = jnp.where(is_convex, size > gamma * lam, step * self._terms(size) < soft_cost)
+        soft_cost = step * self.terms(soft) + 0.5 * (size - soft) ** 2
+        stays = jnp.where(is_convex, size > gamma * lam, step * self.terms(size) < soft_cost)
         shrunk = jnp.where(is_convex & (soft > lam), middle, soft)
         return jnp.where(stays | (lam == 0), v, with_magnitude(v, shrunk))
 
-    def _lam_max(self, gradient: Array, step: Array) -> Array:
+    def entry_lams(self, gradient: Array, step: Array) -> Array:
         return jnp.abs(gradient) * jnp.sqrt(jnp.maximum(1, step / (self.gamma + 1)))

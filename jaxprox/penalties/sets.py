@@ -53,7 +53,7 @@ class Set(FlatPenalty):
         return settled + (z - start)
 
     @property
-    def _is_set(self) -> bool:
+    def is_set(self) -> bool:
         return True
 
     @property
@@ -91,10 +91,10 @@ class Box(Groupwise):
     def _contains(self, v: Array, groups: Partition = WHOLE) -> Array:
         return ~groups.any(~is_between(v, self.lower, self.upper))
 
-    def _pieces(self) -> Pieces:
+    def pieces(self) -> Pieces:
         return [(0, 0)]
 
-    def _terms(self, v: Array) -> Array:
+    def terms(self, v: Array) -> Array:
         return jnp.where(is_between(v, self.lower, self.upper), jnp.zeros_like(v), jnp.inf)
 
     @property
@@ -127,7 +127,7 @@ class Ball(Groupwise):
         shift = 2 * epsilon(v) * norms(jnp.broadcast_to(self.center, v.shape), groups)
         return norms(v - self.center, groups) <= self.radius * (1 + slack(v, groups)) + shift
 
-    def _section(self, v: Array, index: Array) -> "Ball":
+    def section(self, v: Array, index: Array) -> "Ball":
         """The ball that is left to the coordinates `index` when the others stay at `v`."""
         center = jnp.broadcast_to(self.center, v.shape)
         room = self.radius**2 - jnp.sum(scatter(v - center, index, 0) ** 2)

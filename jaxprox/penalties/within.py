@@ -71,7 +71,7 @@ class Buckets(Component):
             inside = inside.at[groups.labels[index[:, 0]]].set(jnp.isfinite(values))
         return inside
 
-    def _hoisted(self, x: PyTree) -> "Buckets":
+    def hoisted(self, x: PyTree) -> "Buckets":
         v = flatten(x)
         pairs = zip(self.sets, self._coordinates(v), strict=True)
         return replace(self, sets=[hoist_closures(one, v[index[0]]) for one, index in pairs])

@@ -12,6 +12,7 @@ from sklearn.utils import check_array, check_random_state
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from jaxprox._backend import has_float64
 from jaxprox._inputs import as_numeric, require_finite
 
 
@@ -62,7 +63,7 @@ class LinearEstimator(BaseEstimator, abc.ABC):
         X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, y_numeric=not classifies)
         weights = _read_weights(sample_weight, len(y))
         outputs = self._outputs(y, weights) if classifies else [y.astype(float)]
-        with jax.enable_x64(jax.default_backend() != "tpu"):  # for this call alone
+        with jax.enable_x64(has_float64()):  # for this call alone
             fits = [self._fit_one(X, output, weights) for output in outputs]
         for name in fits[0]:
             values = [fit[name] for fit in fits]

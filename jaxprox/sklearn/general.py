@@ -10,7 +10,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags
 from sklearn.utils.metaestimators import available_if
 
-from jaxprox._component import data, enforce
+from jaxprox._component import data, enforce, parameters
 from jaxprox._trees import replace
 from jaxprox.engine.minimize import minimize
 from jaxprox.losses.glm import Logistic, Poisson
@@ -34,11 +34,11 @@ class _Joined(Operator):
 
 def _with_free_intercept(penalty: Any, p: int, width: int) -> Any:
     """A coordinate-wise penalty on `p` features, extended to the `width` columns of a table."""
-    flat = penalty._on(jnp.zeros(p))
+    flat = penalty.on(jnp.zeros(p))
     flat = flat if flat.weights is not None else replace(flat, weights=jnp.ones(()))
     ends = {"weights": 0, "lower": -np.inf, "upper": np.inf}
     fields = {}
-    for name, spec, value in flat._parameters():
+    for name, spec, value in parameters(flat):
         if spec.per == "coordinate" and (value.ndim or name in ends):
             fields[name] = np.pad(np.broadcast_to(value, p), (0, width - p), mode="edge")
             fields[name][-1] = ends.get(name, fields[name][-1])

@@ -110,7 +110,7 @@ class Solver(Component):
     """
 
     # The default `tol` by bits, for a solver whose `stationarity` is already relative.
-    _own_tol: ClassVar[dict[int, float]] = {}
+    own_tolerances: ClassVar[dict[int, float]] = {}
 
     @abc.abstractmethod
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
@@ -123,7 +123,7 @@ class Solver(Component):
     def check(self, loss: Loss, penalty: Penalty) -> None:
         """Raise, before any solve, if this solver cannot take the loss or the penalty."""
 
-    def _adapted(self, loss: Loss) -> Loss:
+    def adapted_loss(self, loss: Loss) -> Loss:
         """An equal loss on which this solver is faster. The engine asks once for each solve."""
         return loss
 

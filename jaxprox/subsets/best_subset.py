@@ -13,15 +13,15 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxprox._inputs import canonical
 from jaxprox._trees import is_traced, replace, stop_gradient
 from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.minimize import LossLike, reported, solve_one
-from jaxprox.engine.problem import Problem, finalise, make_problem
+from jaxprox.engine.minimize import reported, solve_one
+from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.solution import Solution
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.references import MaxOf
-from jaxprox.subsets.flat_problem import conclude, require_counting, standardise
+from jaxprox.subsets.flat_problem import as_subset_problem, conclude, standardise
 from jaxprox.subsets.recombination import search_supports
 from jaxprox.subsets.refit_search import Capacity, held_units, is_plain
 
@@ -38,7 +38,7 @@ def search(
     given: Problem, key: Array, effort: int, capacity: int | None, mesh: Mesh | None
 ) -> Solution:
     """The search on a checked problem. Monotone NPG finishes it, and so decides the status."""
-    require_counting(given, "best_subset")
+    given = as_subset_problem(given, "best_subset")
     standard = standardise(replace(given, solver=canonical(_FINISHER)))
     frozen = stop_gradient(standard.problem)
     room = Capacity.of(given, capacity, is_traced((frozen, key)))
@@ -54,10 +54,10 @@ def _warn_above_rank(problem: Problem, x: Array) -> None:
     asked = penalty.min_nonzero if np.any(penalty.lam) else penalty.max_nonzero
     if asked is None:
         return
-    A = loss._operator.matrix
+    A = loss.operator.matrix
     rank = min(A.shape)
     if asked <= rank and isinstance(A, jax.Array):
-        A = np.asarray(A) * np.asarray(loss._row_weights() > 0)[:, None]
+        A = np.asarray(A) * np.asarray(loss.row_weights() > 0)[:, None]
         A = A / np.maximum(np.linalg.norm(A, axis=0), np.finfo(A.dtype).tiny)
         # The columns in use usually settle it, and are far fewer.
         used = A[:, np.asarray(x) != 0]
@@ -100,7 +100,7 @@ def best_subset(
         warn: Whether an eager call warns about its status, or a size above the rank of `A`.
     """
     effort, key = require_effort(effort), jax.random.key(0) if key is None else key
-    given = finalise(make_problem(loss, penalty, x0, None, None, "stationarity", 5000, False))
+    given = finalise(make_problem(loss, penalty, x0))
     solution = search(given, key, effort, capacity, as_lane_mesh(mesh))
     if warn and not is_traced((given, solution)) and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1:
         _warn_above_rank(given, solution.x)

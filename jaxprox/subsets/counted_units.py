@@ -53,7 +53,7 @@ class Units(NamedTuple):
 
     @classmethod
     def of(cls, penalty: Counting, p: int) -> "Units":
-        count, budget = unit_count(penalty, p), penalty._budget
+        count, budget = unit_count(penalty, p), penalty.budget
         members = jnp.arange(p)[:, None] if isinstance(penalty, L0) else penalty.groups.members()
         price = jnp.broadcast_to(budget.price, (count,))
         least = 0 if budget.least is None else budget.least

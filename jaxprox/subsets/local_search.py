@@ -11,12 +11,12 @@ from jaxtyping import Array, PyTree
 from jaxprox._progress import repeat
 from jaxprox._trees import is_traced, replace, stop_gradient
 from jaxprox.engine.implicit import differentiable
-from jaxprox.engine.minimize import LossLike, reported, solve_one
-from jaxprox.engine.problem import finalise, make_problem
+from jaxprox.engine.minimize import reported, solve_one
+from jaxprox.engine.problem import LossLike, finalise, make_problem
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, Stats
-from jaxprox.subsets.flat_problem import conclude, require_counting, standardise
+from jaxprox.subsets.flat_problem import as_subset_problem, conclude, standardise
 from jaxprox.subsets.moves import improves, improving_move
 from jaxprox.subsets.refit_search import Capacity, held_units
 
@@ -61,11 +61,12 @@ def local_search(
     """
     solvers: list[Any] = list(solver) if isinstance(solver, Sequence) and solver else [solver]
     stages = [
-        finalise(make_problem(loss, penalty, x0, one, tol, stop, max_steps, False))
+        finalise(
+            make_problem(loss, penalty, x0, solver=one, tol=tol, stop=stop, max_steps=max_steps)
+        )
         for one in solvers
     ]
-    given = stages[-1]
-    require_counting(given, "local_search")
+    given = as_subset_problem(stages[-1], "local_search")
     standard, traced = standardise(given), is_traced(stages)
     frozen, inner = stop_gradient((standard.problem, [stage.solver for stage in stages]))
     traced |= is_traced(frozen)

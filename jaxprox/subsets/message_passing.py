@@ -6,18 +6,18 @@ prior is zero, or `±mean` with some spread, and is learned on the way by expect
 It only proposes starts, so a wrong prior costs a little time and nothing else.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxprox._trees import matmul
-from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.l0 import L0
+from jaxprox.subsets.flat_problem import PlainProblem, SubsetProblem
 
 _ITERATIONS, _DAMPING = 100, 0.7
 _MAX_ROWS = 2048  # it takes the eigenvalues of an `n × n` matrix
@@ -37,13 +37,13 @@ class _Prior(NamedTuple):
     spread: Array
 
 
-def applies(problem: Problem) -> bool:
+def applies(problem: SubsetProblem) -> TypeGuard[PlainProblem]:
     loss = problem.loss
     if not (
         isinstance(loss, LeastSquares) and has_columns(loss) and isinstance(problem.penalty, L0)
     ):
         return False
-    A = loss._operator
+    A = loss.operator
     return isinstance(A, Dense) and len(A.matrix) < min(A.matrix.shape[1], _MAX_ROWS)
 
 
@@ -74,12 +74,12 @@ def _denoise(seen: _Message, prior: _Prior) -> tuple[_Message, _Prior, Array, Ar
     return _without(seen, mean, share), learned, inclusion, mean
 
 
-def posterior_starts(problem: Problem, pilot: Array, key: PRNGKeyArray, count: int) -> Array:
+def posterior_starts(problem: PlainProblem, pilot: Array, key: PRNGKeyArray, count: int) -> Array:
     """`count` starts. `pilot` is a solution that suggests the density, and fits free columns."""
     loss = problem.loss
-    counted = problem.penalty._budget.counted(pilot)
-    rows, free = jnp.sqrt(loss._row_weights()), jnp.where(counted, 0, pilot)
-    A, b = loss._operator.matrix * rows[:, None], rows * (loss.b - loss._operator(free))
+    counted = problem.penalty.budget.counted(pilot)
+    rows, free = jnp.sqrt(loss.row_weights()), jnp.where(counted, 0, pilot)
+    A, b = loss.operator.matrix * rows[:, None], rows * (loss.b - loss.operator(free))
     norms, size = jnp.linalg.norm(A, axis=0), jnp.linalg.norm(b)
     unit = jnp.where(counted & (norms > 0), 1 / norms, 0)
     A = A * unit[None]

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox._trees import gather, matmul, scatter
-from jaxprox.engine.problem import Problem
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.l0 import L0
 from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
+from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.refit import Subspace, regularised
 
 _EXACT = jax.lax.Precision.HIGHEST
@@ -23,8 +23,8 @@ _EXACT = jax.lax.Precision.HIGHEST
 def _own_curvature(loss: Any, v: Array, members: Array) -> Array:
     """Each unit's block of the Hessian. A loss with no columns pays a product a coordinate."""
     if has_columns(loss) and members.shape[1] == 1:
-        return loss._diagonal(v)[members][..., None]
-    image = loss._operator(v) if has_columns(loss) else None
+        return loss.hessian_diagonal(v)[members][..., None]
+    image = loss.operator(v) if has_columns(loss) else None
 
     def block(index: Array) -> Array:
         return Subspace.of(loss, v, index, image).hessian(gather(v, index))
@@ -38,13 +38,13 @@ def _entry_gains(penalty: Any, units: Units, v: Array, pull: Array, D: Array, ow
         usable = D[:, 0, 0] + ridge(penalty, v) > negligible(v) * own[:, 0, 0]
         step = 1 / jnp.maximum(D[:, 0, 0], negligible(v) * jnp.where(usable, own[:, 0, 0], 1))
         step = jnp.where(jnp.isfinite(step), step, 1)
-        return jnp.where(usable, penalty._candidate(pull[:, 0] * step, step)[1] / step, 0)
+        return jnp.where(usable, penalty.candidate(pull[:, 0] * step, step)[1] / step, 0)
     z = jnp.linalg.solve(D + regularised(own) - own, pull[..., None])[..., 0]
-    z = gather(penalty._candidate(scatter(v, units.members, z))[0], units.members)
+    z = gather(penalty.candidate(scatter(v, units.members, z))[0], units.members)
     return jnp.sum(z * (pull - 0.5 * jnp.einsum("uab,ub->ua", D, z, precision=_EXACT)), axis=1)
 
 
-def score_moves(problem: Problem, units: Units, v: Array, slots: Array, full: bool) -> Array:
+def score_moves(problem: SubsetProblem, units: Units, v: Array, slots: Array, full: bool) -> Array:
     """The predicted change in the objective: a row for each slot, and a column for each unit.
 
     The last row drops nothing, and the last column adds nothing. With `full` the whole support is

@@ -29,7 +29,7 @@ class Design(NamedTuple):
 
     @classmethod
     def of(cls, loss: Any, penalty: Any, v: Array) -> "Design":
-        A, weights, extra = loss._operator, loss._row_weights(), ridge(penalty, v)
+        A, weights, extra = loss.operator, loss.row_weights(), ridge(penalty, v)
         rows = jnp.sqrt(weights)
         return cls(A, rows, rows * loss.b, extra, A.squared_norms(weights) + extra)
 

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox._trees import epsilon, scatter, select
-from jaxprox.engine.problem import Problem
 from jaxprox.subsets.counted_units import Units
+from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.move_scores import score_moves
 from jaxprox.subsets.refit import objective, refit
 
@@ -20,7 +20,7 @@ def improves(new: Array, old: Array) -> Array:
 
 
 def moved(
-    problem: Problem, units: Units, v: Array, leaving: Array, optimised: Array, max_steps: int
+    problem: SubsetProblem, units: Units, v: Array, leaving: Array, optimised: Array, max_steps: int
 ) -> tuple[Array, Array]:
     """The point and its value once the units `leaving` are zero and those `optimised` are refit."""
     cleared = scatter(v, units.coordinates(leaving, len(v)), 0)
@@ -29,7 +29,7 @@ def moved(
 
 
 def ranked_moves(
-    problem: Problem, units: Units, v: Array, slots: Array, full: bool, count: int
+    problem: SubsetProblem, units: Units, v: Array, slots: Array, full: bool, count: int
 ) -> tuple[Array, Array, Array]:
     """The `count` best-scored moves: their scores, the units leaving, and those to optimise.
 
@@ -44,7 +44,7 @@ def ranked_moves(
 
 
 def improving_move(
-    problem: Problem, v: Array, value: Array, capacity: int, full: bool, batches: int
+    problem: SubsetProblem, v: Array, value: Array, capacity: int, full: bool, batches: int
 ) -> tuple[Array, Array]:
     """A better point and its value, from the first batch of moves that holds one; else `v`."""
     units = Units.of(problem.penalty, len(v))
@@ -66,7 +66,7 @@ def improving_move(
     return jax.lax.while_loop(goes_on, check, (jnp.array(0), v, value))[1:]
 
 
-def descend(problem: Problem, v: Array, capacity: int, batches: int) -> Array:
+def descend(problem: SubsetProblem, v: Array, capacity: int, batches: int) -> Array:
     """Make full-refit moves from `v` until none of the best-scored ones improves."""
     units = Units.of(problem.penalty, len(v))
     slots = units.slots(v, capacity)

@@ -14,13 +14,12 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import require_count
 from jaxprox._trees import epsilon, flatten, is_traced, max_abs, unflatten
-from jaxprox.engine.minimize import LossLike
-from jaxprox.engine.problem import Problem, finalise, make_problem
+from jaxprox.engine.problem import LossLike, finalise, make_problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l0 import L0
 from jaxprox.subsets.counted_units import Units
-from jaxprox.subsets.flat_problem import require_counting, standardise
+from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, standardise
 from jaxprox.subsets.move_scores import score_moves
 from jaxprox.subsets.moves import moved
 from jaxprox.subsets.refit import objective, support_residual
@@ -80,18 +79,22 @@ _objective = eqx.filter_jit(objective)
 
 
 @eqx.filter_jit
-def _values(problem: Problem, units: Units, v: Array, leaving: Array, optimised: Array) -> Array:
+def _values(
+    problem: SubsetProblem, units: Units, v: Array, leaving: Array, optimised: Array
+) -> Array:
     return jax.vmap(lambda a, b: moved(problem, units, v, a, b, _REFIT_STEPS)[1])(
         leaving, optimised
     )
 
 
 @eqx.filter_jit
-def _first_order(given: Problem, problem: Problem, units: Units, slots: Array) -> tuple[Array, ...]:
+def _first_order(
+    given: SubsetProblem, problem: SubsetProblem, units: Units, slots: Array
+) -> tuple[Array, ...]:
     """The relative gradient on the support, a short step's gain, and the rounding in `F`."""
     v, x = problem.x0, given.x0
     slopes = [max_abs(problem.loss.value_and_grad(w)[1]) for w in (v, jnp.zeros_like(v))]
-    scale = jnp.nanmax(jnp.array([*slopes, max_abs(v * problem.loss._diagonal(v))]))
+    scale = jnp.nanmax(jnp.array([*slopes, max_abs(v * problem.loss.hessian_diagonal(v))]))
     residual = support_residual(problem, v, units.coordinates(slots, len(v)).ravel())
     step = 0.99 / jnp.maximum(given.loss.lipschitz(x), epsilon(v) ** 2)
     gradient = flatten(given.loss.value_and_grad(x)[1])
@@ -140,8 +143,7 @@ def optimality(
     `tol` bounds the relative gradient, and `tol/100` the relative gain that counts as none. The
     default is 1e-6, or 1e-3 in float32.
     """
-    given = finalise(make_problem(loss, penalty, x, None, tol, "stationarity", 0, False))
-    require_counting(given, "optimality")
+    given = as_subset_problem(finalise(make_problem(loss, penalty, x, tol=tol)), "optimality")
     order = require_count(order, "order")
     problem, unit = standardise(given)
     if is_traced(problem):

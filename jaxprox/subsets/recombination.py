@@ -16,11 +16,12 @@ from jaxtyping import Array
 from jaxprox._progress import repeat
 from jaxprox._trees import is_traced, replace, with_precision
 from jaxprox.engine.devices import solve_lanes
-from jaxprox.engine.problem import Options, Problem
+from jaxprox.engine.problem import Options
 from jaxprox.engine.stopping import ObjectiveChange
 from jaxprox.solvers.base import Stats
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.subsets import message_passing
+from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.moves import improves
 from jaxprox.subsets.pool import Pool, best_distinct, merge, recombined, scattered
 from jaxprox.subsets.refit import objective
@@ -42,7 +43,7 @@ class _Search(NamedTuple):
 
 
 @eqx.filter_jit
-def _open(problem: Problem, v: Array, value: Array, key: Array) -> _Search:
+def _open(problem: SubsetProblem, v: Array, value: Array, key: Array) -> _Search:
     starts = scattered(v, value, key, _STARTS)
     if message_passing.applies(problem):
         count, rough = 3 * _STARTS // 4, with_precision((problem, v), np.dtype(np.float32))
@@ -54,7 +55,7 @@ def _open(problem: Problem, v: Array, value: Array, key: Array) -> _Search:
 
 @eqx.filter_jit
 def _explore(
-    problem: Problem, search: _Search, rough: bool, mesh: Mesh | None
+    problem: SubsetProblem, search: _Search, rough: bool, mesh: Mesh | None
 ) -> tuple[Pool, Array, Stats]:
     """One batch of NPG: its results, the best new one, and the work so far.
 
@@ -82,7 +83,7 @@ def _close(
 
 
 def search_supports(
-    problem: Problem,
+    problem: SubsetProblem,
     key: Array,
     effort: int,
     capacity: Capacity,

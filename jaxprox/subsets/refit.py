@@ -17,6 +17,7 @@ from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.points import rounding
 from jaxprox.subsets.counted_units import negligible, ridge, shrinkage_slope
+from jaxprox.subsets.flat_problem import SubsetProblem
 
 _NEWTON_STEPS = 12
 
@@ -36,14 +37,14 @@ class Subspace(Loss):
         """`image` is the linear model's `Av`, for a caller that has it."""
         if not has_columns(loss):
             return cls(loss, v, index, None, None)
-        columns = loss._operator.columns(jnp.minimum(index, len(v) - 1)) * (index < len(v))[None]
-        image = loss._operator(v) if image is None else image
+        columns = loss.operator.columns(jnp.minimum(index, len(v) - 1)) * (index < len(v))[None]
+        image = loss.operator(v) if image is None else image
         return cls(loss, v, index, columns, image - matmul(columns, gather(v, index)))
 
     def __call__(self, y: Array) -> Array:
         if self.columns is None:
             return self.loss(scatter(self.base, self.index, y))
-        return self.loss._at_image(self._image(y))
+        return self.loss.at_image(self._image(y))
 
     def _image(self, y: Array) -> Array:
         return self.offset + matmul(self.columns, y)
@@ -51,10 +52,10 @@ class Subspace(Loss):
     def hessian(self, y: Array) -> Array:
         if self.columns is None:
             return jax.hessian(self.__call__)(y)
-        curvature = self.loss._weighted(self.loss._curvature, self._image(y))
+        curvature = self.loss.weighted(self.loss.curvature, self._image(y))
         return matmul(self.columns.T, curvature[:, None] * self.columns)
 
-    def _gradient_scale(self, y: Array) -> Array | None:
+    def gradient_scale(self, y: Array) -> Array | None:
         return self.scale
 
 
@@ -67,13 +68,13 @@ class _Kept(Penalty):
 
     def __call__(self, y: Array) -> Array:
         if isinstance(self.penalty, L0):
-            return jnp.sum(self.penalty._shrinkage(y))
+            return jnp.sum(self.penalty.shrinkage(y))
         return jnp.zeros((), y.dtype)
 
     def prox(self, y: Array, step: Any) -> Array:
         if isinstance(self.penalty, L0):
-            return jnp.where(self.index < len(self.base), self.penalty._candidate(y, step)[0], 0)
-        return gather(self.penalty._candidate(scatter(self.base, self.index, y))[0], self.index)
+            return jnp.where(self.index < len(self.base), self.penalty.candidate(y, step)[0], 0)
+        return gather(self.penalty.candidate(scatter(self.base, self.index, y))[0], self.index)
 
 
 def regularised(hessian: Array) -> Array:
@@ -85,20 +86,20 @@ def regularised(hessian: Array) -> Array:
     )
 
 
-def objective(problem: Problem, v: Array) -> Array:
+def objective(problem: SubsetProblem, v: Array) -> Array:
     """`F(v)`, with infinity in place of NaN."""
     value = problem.loss(v) + problem.penalty(v)
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
-def _restricted(problem: Problem, v: Array, index: Array) -> tuple[Subspace, _Kept]:
+def _restricted(problem: SubsetProblem, v: Array, index: Array) -> tuple[Subspace, _Kept]:
     penalty = problem.penalty
     if isinstance(penalty, L0):
-        penalty = penalty._at(jnp.minimum(index, len(v) - 1))
+        penalty = penalty.at(jnp.minimum(index, len(v) - 1))
     return Subspace.of(problem.loss, v, index), _Kept(penalty, v, index)
 
 
-def support_residual(problem: Problem, v: Array, index: Array) -> Array:
+def support_residual(problem: SubsetProblem, v: Array, index: Array) -> Array:
     """The size of the proximal gradient on the coordinates `index`."""
     (loss, kept), y = _restricted(problem, v, index), gather(v, index)
     curvature = jnp.max(jnp.abs(loss.hessian(y)))
@@ -106,7 +107,7 @@ def support_residual(problem: Problem, v: Array, index: Array) -> Array:
     return jnp.max(jnp.abs(y - kept.prox(y - step * loss.value_and_grad(y)[1], step))) / step
 
 
-def refit(problem: Problem, v: Array, index: Array, max_steps: int) -> Array:
+def refit(problem: SubsetProblem, v: Array, index: Array, max_steps: int) -> Array:
     """`v`, optimised over `index`.
 
     Damped Newton steps deal with correlated columns, and NPG then settles kinks and bounds.
@@ -129,6 +130,6 @@ def refit(problem: Problem, v: Array, index: Array, max_steps: int) -> Array:
     y = kept.prox(gather(v, index), 0.0)
     start = (y, loss(y) + kept(y), jnp.array(0), jnp.array(True))
     y = jax.lax.while_loop(lambda c: c[3] & (c[2] < _NEWTON_STEPS), newton, start)[0]
-    loss = replace(loss, scale=problem.loss._gradient_scale(v))
+    loss = replace(loss, scale=problem.loss.gradient_scale(v))
     options = Options(Stationarity(), 0, Stationarity.tolerances[8 * v.dtype.itemsize], max_steps)
     return scatter(v, index, solve(Problem(loss, kept, y, NPG(), options), checked=False).x)

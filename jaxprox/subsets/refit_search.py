@@ -1,6 +1,6 @@
 """Chooses the full-refit search that fits a problem, and the capacity that it runs at."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import equinox as eqx
 import jax
@@ -15,6 +15,7 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.l0 import L0
 from jaxprox.subsets.counted_units import Units, unit_count
+from jaxprox.subsets.flat_problem import PlainProblem, SubsetProblem
 from jaxprox.subsets.moves import descend
 from jaxprox.subsets.refit import objective
 from jaxprox.subsets.tabu import tabu_walk
@@ -43,9 +44,9 @@ class Capacity(NamedTuple):
     grows: bool
 
     @classmethod
-    def of(cls, problem: Problem, given: int | None, traced: bool) -> "Capacity":
+    def of(cls, problem: SubsetProblem, given: int | None, traced: bool) -> "Capacity":
         given = None if given is None else require_count(given, "capacity")
-        penalty: Any = problem.penalty
+        penalty = problem.penalty
         limit = unit_count(penalty, size(problem.x0))
         most = penalty.max_nonzero if isinstance(penalty, L0) else penalty.max_groups
         width = size(problem.x0) // limit
@@ -70,23 +71,25 @@ class Capacity(NamedTuple):
 
 
 @eqx.filter_jit
-def held_units(problem: Problem, v: Array) -> Array:
+def held_units(problem: SubsetProblem, v: Array) -> Array:
     units = Units.of(problem.penalty, len(v))
     return jnp.sum(units.active(v) | ~units.counted)
 
 
 @eqx.filter_jit
 def _polish(
-    problem: Problem, v: Array, key: Array, patience: Array, capacity: int, plain: bool | None
+    problem: SubsetProblem, v: Array, key: Array, patience: Array, capacity: int, plain: bool | None
 ) -> tuple[Array, Array]:
+    squares = cast(PlainProblem, problem)
+
     def walk() -> Array:
-        return tabu_walk(problem, v, key, patience, capacity)
+        return tabu_walk(squares, v, key, patience, capacity)
 
     def check() -> Array:
         return descend(problem, v, capacity, _CHECKED_BATCHES)
 
     if plain is None:
-        exact = jnp.all(problem.penalty.l1 == 0)
+        exact = jnp.all(squares.penalty.l1 == 0)
         found = only_if(~exact, check, only_if(exact, walk, v))
     else:
         found = walk() if plain else check()
@@ -95,7 +98,7 @@ def _polish(
 
 
 def polish(
-    problem: Problem,
+    problem: SubsetProblem,
     v: Array,
     key: PRNGKeyArray,
     patience: Any,

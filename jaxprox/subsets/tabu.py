@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxprox._backend import is_cpu
 from jaxprox._trees import epsilon, gather, scatter, select
-from jaxprox.engine.problem import Problem
 from jaxprox.subsets.counted_units import Units
+from jaxprox.subsets.flat_problem import PlainProblem
 from jaxprox.subsets.move_tables import Design, Fit, Tables, fit
 
 _REFRESH = 64  # moves between factorisations, which clear the updates' rounding errors
@@ -53,7 +54,7 @@ def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple
     eligible = tables.d > design.floor
     d = jnp.where(eligible, tables.d, 1)
     adds = prices.add - 0.5 * tables.q**2 / d
-    if jax.default_backend() == "cpu":  # twice as fast as a reduction, and it skips empty slots
+    if is_cpu():  # twice as fast as a reduction, and it skips empty slots
         rows = jnp.max(jnp.where(leaving_cost < jnp.inf, jnp.arange(k) + 1, 0))
         best_swaps = jax.lax.fori_loop(0, rows, lowest, jnp.full_like(d, jnp.inf))
     else:
@@ -73,7 +74,7 @@ def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple
 
 
 def tabu_walk(
-    problem: Problem, v: Array, key: PRNGKeyArray, patience: Array, capacity: int
+    problem: PlainProblem, v: Array, key: PRNGKeyArray, patience: Array, capacity: int
 ) -> Array:
     """The best point of a walk from the support of `v`, until `patience` moves find no better.
 
@@ -85,7 +86,7 @@ def tabu_walk(
 
     def value_of(fitted: Fit) -> Array:
         held = scatter(jnp.zeros(p, bool), fitted.slots, True)
-        return fitted.misfit + penalty._budget.value(held, True)
+        return fitted.misfit + penalty.budget.value(held, True)
 
     def stretch(carry: tuple[_Walk, Array, Array]) -> tuple[_Walk, Array, Array]:
         before, best, best_value = carry

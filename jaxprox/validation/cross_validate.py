@@ -10,12 +10,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxprox._component import enforce, require_count
+from jaxprox._component import enforce, parameters, require_count
 from jaxprox._inputs import as_numeric
 from jaxprox._trees import is_staging, is_traced, replace, take
 from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.minimize import LossLike, reported
-from jaxprox.engine.problem import Problem
+from jaxprox.engine.minimize import reported
+from jaxprox.engine.problem import LossLike, Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.losses.base import as_loss
 from jaxprox.paths.l0_grid import STRATEGIES
@@ -40,7 +40,7 @@ from jaxprox.validation.result import CrossValidation
 def _second_grid(penalty: Penalty, second: Mapping[str, Any] | None) -> tuple[str | None, Any]:
     if second is None:
         return None, [None]
-    known = [name for name, _, _ in penalty._parameters() if name != "lam"]
+    known = [name for name, _, _ in parameters(penalty) if name != "lam"]
     if not isinstance(second, Mapping) or len(second) != 1 or next(iter(second)) not in known:
         raise ValueError(f"second must map one of {known} to its values, but is {second!r}.")
     ((name, values),) = second.items()
@@ -105,7 +105,9 @@ def cross_validate(
         raise ValueError("strategy='adaptive' chooses its own grid, so leave out lams and sizes.")
     num, key = require_count(num, "num"), jax.random.key(0) if key is None else key
     effort = None if effort is None else require_effort(effort)
-    base = make_grid_problem(loss, penalty, x0, given, solver, tol, stop, max_steps, False)
+    base = make_grid_problem(
+        loss, penalty, x0, given, solver=solver, tol=tol, stop=stop, max_steps=max_steps
+    )
     if is_traced((base, key)) or is_staging():
         raise TypeError("cross_validate needs concrete values. Under jit, use path.")
     if validation is None:

@@ -43,7 +43,7 @@ class Folds(NamedTuple):
 def _mean_losses(held_out: Sequence[Loss], xs: PyTree, fits: int) -> Array:
     def mean(loss: Loss, fit: int) -> Array:
         own = jax.tree.map(lambda a: jnp.split(a, fits)[fit], xs)
-        total = jnp.sum(loss._row_weights()) if isinstance(loss, LinearModel) else 1
+        total = jnp.sum(loss.row_weights()) if isinstance(loss, LinearModel) else 1
         return jax.vmap(loss.__call__)(own) / total
 
     return jnp.stack([mean(loss, fit) for fit, loss in enumerate(held_out, fits - len(held_out))])
@@ -77,8 +77,8 @@ def _counts(rows: Any, n: int) -> np.ndarray:
 def make_folds(loss: Loss, folds: Any, key: Array) -> Folds:
     if not isinstance(loss, LinearModel):
         raise TypeError("Folds need a loss with rows, such as LeastSquares. Pass validation=.")
-    weights = np.asarray(loss._row_weights())
-    n, target = len(weights), np.asarray(loss._target)
+    weights = np.asarray(loss.row_weights())
+    n, target = len(weights), np.asarray(loss.target)
     if isinstance(folds, numbers.Integral):
         folds = _assignment(loss, int(folds), weights > 0, key)
     splits = list(folds.split(np.zeros(n), target) if hasattr(folds, "split") else folds)
@@ -114,7 +114,7 @@ def in_fold(problem: Problem, loss: Any) -> Problem:
     """The problem with the loss of one fold."""
     penalty = problem.penalty
     if isinstance(penalty, Standardised):
-        share, A = loss._row_weights() / jnp.sum(loss._row_weights()), loss._operator
+        share, A = loss.row_weights() / jnp.sum(loss.row_weights()), loss.operator
         squares, mean = A.squared_norms(share), A.adjoint(share, loss.zeros())
         has_intercept = jnp.any((penalty.weights == 0) & (squares > 0))
         variance = np.asarray(jnp.maximum(squares - has_intercept * mean**2, 0))

@@ -50,12 +50,12 @@ def test_the_trust_region_model_against_a_grid(penalty):
 
     rng = np.random.default_rng(0)
     x, g, d = rng.uniform(-0.5, 2, 200), rng.normal(size=200), rng.normal(size=200).round()
-    flat = penalty._on(jnp.asarray(x))
+    flat = penalty.on(jnp.asarray(x))
     z = _model_minimum(flat, *map(jnp.asarray, (x, g, d, 1.0)))[0]
 
     def model(z):
         z = np.asarray(z)
-        value = g * (z - x) + d * (z - x) ** 2 / 2 + np.asarray(flat._terms(z))
+        value = g * (z - x) + d * (z - x) ** 2 / 2 + np.asarray(flat.terms(z))
         return np.where(abs(z - x) <= 1 + 1e-12, value, np.inf)
 
     grid = np.vstack([x + np.linspace(-1, 1, 2001)[:, None], 0 * x])

@@ -62,14 +62,14 @@ class BlockGradient(Blockwise):
     def check(self, loss: Loss, penalty: Penalty) -> None:
         splits = penalty.separable or (isinstance(penalty, PerLeaf) and self.layout == "leaves")
         if isinstance(penalty, Grouped) and self.layout is None and self.labels is None:
-            splits = not (isinstance(penalty, GroupL0) and penalty._is_bounded)
+            splits = not (isinstance(penalty, GroupL0) and penalty.bounds_count)
         needs = "a penalty that is separable, by groups with blocks=None, or by leaves"
         require(self, penalty, splits, needs)
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = probed_start(loss, penalty, x0)
         if isinstance(penalty, PerLeaf) and not penalty.separable:
-            parts = penalty._map(
+            parts = penalty.map_parts(
                 lambda part, own: part.separable or len(jax.tree.leaves(own)) == 1, state.x
             )
             require(

@@ -9,7 +9,8 @@ from jaxtyping import Array, PyTree
 from jaxprox._trees import epsilon, max_abs
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import by_columns, has_columns
-from jaxprox.penalties.base import FlatPenalty, Penalty
+from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.protocols import Coordinatewise
 from jaxprox.solvers.base import Solver, State, require
 
 _SETTLED = 10  # sweeps with one support, after which the others are left out
@@ -35,22 +36,22 @@ class CoordinateDescent(Solver):
     """
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
-        if not has_columns(loss) or loss._max_curvature is None:
+        if not has_columns(loss) or loss.max_curvature is None:
             raise TypeError(
                 "CoordinateDescent needs LeastSquares, Logistic or Huber, with a stored matrix and "
                 "one response. Try NPG or BlockGradient."
             )
-        flat = isinstance(penalty, FlatPenalty)
+        flat = isinstance(penalty, Coordinatewise)
         require(self, penalty, flat and penalty.separable, "a built-in separable penalty")
 
-    def _adapted(self, loss: Loss) -> Loss:
+    def adapted_loss(self, loss: Loss) -> Loss:
         return by_columns(loss)
 
     def init(self, loss: Any, penalty: Penalty, x0: PyTree) -> State:
         state = State.start(loss, penalty, x0)
         if state.x.ndim != 1:
             raise ValueError(f"CoordinateDescent needs a vector, but x has shape {state.x.shape}.")
-        curvature, p = loss._diagonal(state.x, peak=True), len(state.x)
+        curvature, p = loss.hessian_diagonal(state.x, peak=True), len(state.x)
         # The loss ignores a zero column, so a very long step minimises the penalty alone.
         least = epsilon(state.x) * jnp.where(jnp.max(curvature) > 0, jnp.max(curvature), 1)
         steps = 1 / jnp.where(curvature > 0, curvature, least)
@@ -60,21 +61,21 @@ class CoordinateDescent(Solver):
         return state.replace(step_size=jnp.min(steps), memory=memory)
 
     def step(self, loss: Any, penalty: Any, state: State) -> State:
-        memory, flat, A = state.memory, penalty._on(state.x), loss._operator.by_columns()
+        memory, flat, A = state.memory, penalty.on(state.x), loss.operator.by_columns()
         visited = (memory.wanted | (memory.unchanged < _SETTLED))[memory.order]
         queue = memory.order[jnp.nonzero(visited, size=len(visited))[0]]
 
         def update(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, image = carry
             j = queue[place]
-            slope = A.column_product(j, loss._weighted(loss._slope, image))
-            new = flat._at(j)._prox(x[j] - memory.steps[j] * slope, memory.steps[j])
+            slope = A.column_product(j, loss.weighted(loss.slope, image))
+            new = flat.at(j).prox(x[j] - memory.steps[j] * slope, memory.steps[j])
             return x.at[j].set(new), A.plus_column(image, j, new - x[j])
 
         x, _ = jax.lax.fori_loop(0, jnp.sum(visited), update, (state.x, A(state.x)))
         smooth, gradient = loss.value_and_grad(x)
         v = x - memory.steps * gradient
-        alone = flat._prox(v, memory.steps)  # where each coordinate would go next
+        alone = flat.prox(v, memory.steps)  # where each coordinate would go next
         same = jnp.all((x != 0) == (state.x != 0))
         return state.replace(
             x=x,

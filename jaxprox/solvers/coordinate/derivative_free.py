@@ -23,6 +23,7 @@ from jaxprox._trees import (
 )
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.protocols import Sectioned
 from jaxprox.solvers.base import State, Stats, feasible_start, require
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.block_view import BlockPenalty, BlockView, Cursor, image_of
@@ -78,7 +79,7 @@ class DerivativeFreeBCD(Blockwise):
     hessian: Parameter = parameter(per=None, rank=2)
     target: Parameter = parameter(may_be_infinite=True)
 
-    _own_tol: ClassVar[dict[int, float]] = {32: 3e-3, 64: 1e-7}
+    own_tolerances: ClassVar[dict[int, float]] = {32: 3e-3, 64: 1e-7}
 
     def __init__(
         self,
@@ -106,7 +107,7 @@ class DerivativeFreeBCD(Blockwise):
         yield diagonal >= 0, "hessian must be non-negative on its diagonal"
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
-        splits = penalty.convex and (penalty.separable or hasattr(penalty, "_section"))
+        splits = penalty.convex and (penalty.separable or isinstance(penalty, Sectioned))
         require(self, penalty, splits, "a convex separable penalty, a ball or a half-space")
 
     def _slopes(self, view: BlockView, spacing: Any) -> tuple[Array, Array]:
@@ -185,7 +186,7 @@ class DerivativeFreeBCD(Blockwise):
         self, loss, old = with_precision(self, state.value.dtype), as_loss(loss), state.memory
         start, image = flatten(state.x), image_of(loss, state.x)
         local = jnp.maximum(max_abs(state.gradient), old.bent * max_abs(start))
-        tol = self._own_tol[8 * start.dtype.itemsize]
+        tol = self.own_tolerances[8 * start.dtype.itemsize]
         eps = tol * jnp.clip(local, 1e-3 * old.size, old.size) if self.eps is None else self.eps
 
         def visit(sweep: _Sweep, index: Array) -> tuple[_Sweep, None]:

@@ -10,8 +10,9 @@ from jaxprox._component import Parameter, parameter, static
 from jaxprox._trees import flatten, inner, is_complex, max_abs, select, unflatten, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.linear import by_columns
-from jaxprox.penalties.base import FlatPenalty, Penalty
+from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of
+from jaxprox.penalties.protocols import Coordinatewise
 from jaxprox.solvers.base import State, require
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.block_view import BlockPoint, BlockView, Cursor, image_of, sweep_counts
@@ -76,7 +77,7 @@ class RegularizedBCD(Blockwise):
         self.min_sigma, self.accuracy = min_sigma, accuracy
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
-        is_box = isinstance(penalty, FlatPenalty) and penalty._is_set and penalty.separable
+        is_box = isinstance(penalty, Coordinatewise) and penalty.is_set
         require(self, penalty, is_box, "a box")
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
@@ -92,7 +93,7 @@ class RegularizedBCD(Blockwise):
         """The model's minimiser, and the Hessian products spent."""
         if self.degree == 1:
             v = here.x - jnp.where(here.gradient == 0, 0, here.gradient / (2 * sigma))
-            return box._prox(v, sigma), jnp.int32(0)
+            return box.prox(v, sigma), jnp.int32(0)
 
         def done(state: State) -> Array:
             s = state.x - here.x
@@ -107,13 +108,13 @@ class RegularizedBCD(Blockwise):
 
     def step(self, loss: Loss, penalty: Any, state: State) -> State:
         self = with_precision(self, state.value.dtype)
-        loss, old, flat = by_columns(as_loss(loss)), state.memory, penalty._on(state.x)
+        loss, old, flat = by_columns(as_loss(loss)), state.memory, penalty.on(state.x)
         members = self._members(state.x, penalty)
 
         def visit(carry: tuple[Cursor, Array], block: Array) -> tuple[tuple[Cursor, Array], Array]:
             cursor, sigmas = carry
             view = BlockView(loss, state.x, cursor, members[block])
-            here, box = view(), flat._at(jnp.where(view.real, view.index, 0))
+            here, box = view(), flat.at(jnp.where(view.real, view.index, 0))
             stay = here._replace(gradient=None)
 
             def attempt(search: tuple[Any, ...]) -> tuple[Any, ...]:

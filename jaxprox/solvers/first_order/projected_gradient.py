@@ -63,7 +63,7 @@ class ProjectedGradient(Searching):
         self.arc = arc
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
-        require(self, penalty, penalty.convex and penalty._is_set, "a convex set")
+        require(self, penalty, penalty.convex and penalty.is_set, "a convex set")
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = probed_start(loss, penalty, x0, feasible=True)

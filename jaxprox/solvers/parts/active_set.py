@@ -4,8 +4,6 @@ On nearly collinear columns a gradient method needs many thousands of steps to f
 This takes about one Newton solve for each coordinate that enters or leaves.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -13,18 +11,19 @@ from jaxtyping import Array, PyTree
 from jaxprox._trees import is_complex, matmul, size
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of, clip
+from jaxprox.penalties.protocols import Coordinatewise
 
 _MAX_SIZE = 256  # each solve factors a matrix of this order
 
 
 def applies(penalty: Penalty, x: PyTree) -> bool:
-    simple = hasattr(penalty, "_pieces") and penalty.convex
+    simple = isinstance(penalty, Coordinatewise) and penalty.convex
     return simple and not is_complex(x) and size(x) <= _MAX_SIZE
 
 
-def minimise_faces(flat: Any, H: Array, x: Array, g: Array, tol: Array) -> Array:
+def minimise_faces(flat: Coordinatewise, H: Array, x: Array, g: Array, tol: Array) -> Array:
     """A minimiser of `⟨g, z − x⟩ + ½‖z − x‖²_H + h(z)`, or `x` if `H` is not positive definite."""
-    ((l1, l2),) = flat._pieces()
+    ((l1, l2),) = flat.pieces()
     l1, box = l1 + jnp.zeros_like(x), bounds_of(flat, x)
     lower, upper = box
     curved = H + jnp.diag(l2 + jnp.zeros_like(x))

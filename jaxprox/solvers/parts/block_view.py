@@ -9,13 +9,14 @@ from jaxtyping import Array, PyTree
 from jaxprox._trees import flatten, gather, inner, matmul, scatter, unflatten
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
-from jaxprox.penalties.base import FlatPenalty, Penalty
+from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.protocols import Coordinatewise, Sectioned
 from jaxprox.solvers.parts.points import Pair
 
 
 def image_of(loss: Any, x: PyTree) -> Array | None:
     """`Ax`, if the loss is a linear model whose columns can be used a few at a time."""
-    return loss._operator(x) if has_columns(loss) and x.ndim == 1 else None
+    return loss.operator(x) if has_columns(loss) and x.ndim == 1 else None
 
 
 def sweep_counts(image: Array | None, blocks: int, trials: Array) -> tuple[Any, Any]:
@@ -54,7 +55,7 @@ class BlockView:
         self.by_columns = cursor.image is not None
         self.rows: Any = None
         if self.by_columns:
-            self.A, self.safe = loss._operator.by_columns(), jnp.where(self.real, index, 0)
+            self.A, self.safe = loss.operator.by_columns(), jnp.where(self.real, index, 0)
             if isinstance(self.A, Dense):
                 self.rows = self.A.stored_adjoint[self.safe]
 
@@ -72,21 +73,21 @@ class BlockView:
         return unflatten(scatter(self.cursor.whole, self.index, y), self.like)
 
     def _slope(self, image: Array) -> Array:
-        return self.loss._weighted(self.loss._slope, image)
+        return self.loss.weighted(self.loss.slope, image)
 
     def value(self, y: Array) -> BlockPoint:
         """The point with the block at `y`, with no gradient."""
         if not self.by_columns:
             return BlockPoint(y, self.loss(self._whole(y)), None, None)
         image = self._image(y)
-        return BlockPoint(y, self.loss._at_image(image), None, image)
+        return BlockPoint(y, self.loss.at_image(image), None, image)
 
     def value_along(self, j: Array, end: Array) -> Array:
         """`f` with the one coordinate `j` of the whole variable at `end`."""
         whole, _, image = self.cursor
         if not self.by_columns:
             return self.loss(unflatten(whole.at[j].set(end), self.like))
-        return self.loss._at_image(self.A.plus_column(image, j, end - whole[j]))
+        return self.loss.at_image(self.A.plus_column(image, j, end - whole[j]))
 
     def __call__(self, y: Array | None = None) -> BlockPoint:
         """The point with the block at `y`, or by default where it is, and the block's gradient."""
@@ -139,10 +140,10 @@ class BlockPenalty(Penalty):
 
     def prox(self, y: Array, step: Any) -> Array:
         penalty, real = self.penalty, self.index < len(self.whole)
-        if hasattr(penalty, "_section"):
-            z = penalty._on(self.like)._section(self.whole, self.index)._prox(y, step)
-        elif isinstance(penalty, FlatPenalty) and penalty.separable:
-            z = penalty._on(self.like)._at(jnp.where(real, self.index, 0))._prox(y, step)
+        if isinstance(penalty, Sectioned):
+            z = penalty.on(self.like).section(self.whole, self.index).prox(y, step)
+        elif penalty.separable and isinstance(penalty, Coordinatewise):
+            z = penalty.on(self.like).at(jnp.where(real, self.index, 0)).prox(y, step)
         else:
             z = gather(flatten(penalty.prox(self._with(y), step)), self.index)
         return jnp.where(real, z, 0)

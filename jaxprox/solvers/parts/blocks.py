@@ -46,7 +46,7 @@ class Blockwise(Solver):
         self.layout, self.labels = (blocks, None) if simple else (None, Groups.of(blocks))
         self.order, self.key = order, jax.random.key_data(jax.random.key(0) if key is None else key)
 
-    def _adapted(self, loss: Loss) -> Loss:
+    def adapted_loss(self, loss: Loss) -> Loss:
         return by_columns(loss)
 
     def _members(self, x: PyTree, penalty: Penalty) -> Array:

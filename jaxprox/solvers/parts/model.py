@@ -52,7 +52,7 @@ class Model(Loss):
 
 
 class QuadraticModel(Model):
-    _is_quadratic: ClassVar[bool] = True
+    is_quadratic: ClassVar[bool] = True
 
 
 def solve_model(
@@ -96,7 +96,7 @@ def newton_trial(
         x, products = flatten(x0), size(x0)
         dense = jax.vmap(H)(jnp.eye(len(x), dtype=x.dtype))
         x0 = unflatten(
-            active_set.minimise_faces(penalty._on(x0), dense, x, flatten(base.gradient), tol / 2),
+            active_set.minimise_faces(penalty.on(x0), dense, x, flatten(base.gradient), tol / 2),
             x0,
         )
     solved = solve_model(solver, model, penalty, x0, lambda state: state.stationarity <= tol, limit)

@@ -41,11 +41,11 @@ def extrapolate(
 
     y = combine("x")
     moves = jnp.any(jnp.stack([weight != 0 for weight, _ in toward])) & wanted
-    if loss._is_quadratic:
+    if loss.is_quadratic:
         gradient = combine("gradient")
         smooth = x.smooth + inner(otu.tree_add(gradient, x.gradient), otu.tree_sub(y, x.x)) / 2
         point = x._replace(x=y, smooth=smooth, gradient=gradient)
     else:
         point = evaluated_if(moves, loss, y, x)
     usable = moves & all_finite((point.smooth, point.gradient))
-    return select(usable, point, x), moves & (not loss._is_quadratic)
+    return select(usable, point, x), moves & (not loss.is_quadratic)

@@ -100,7 +100,7 @@ def bend(loss: Loss, old: Any, new: Any, pair: Pair) -> Array:
     Where the values cancel, the trapezium rule on the gradients keeps the digits. For a quadratic
     it is exact.
     """
-    if loss._is_quadratic:
+    if loss.is_quadratic:
         return 0.5 * pair.sr
     direct = new.smooth - old.smooth - inner(old.gradient, otu.tree_sub(new.x, old.x))
     return jax.lax.stop_gradient(jnp.where(_cancels(direct, old.smooth), 0.5 * pair.sr, direct))

@@ -11,6 +11,7 @@ from jaxprox._trees import epsilon, flatten, is_complex, max_abs, select, unflat
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of, clip
+from jaxprox.penalties.protocols import Coordinatewise
 from jaxprox.solvers.base import Solver, State, require
 from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.parts.points import Pair, bend, evaluate
@@ -23,7 +24,9 @@ class _Memory(NamedTuple):
     radius: Array
 
 
-def _model_minimum(flat: Any, x: Array, g: Array, d: Array, radius: Array) -> tuple[Array, ...]:
+def _model_minimum(
+    flat: Coordinatewise, x: Array, g: Array, d: Array, radius: Array
+) -> tuple[Array, ...]:
     """The `z` that minimises `⟨g,s⟩ + ½Σdᵢsᵢ² + h(z)` over `s = z − x`, `‖s‖∞ ≤ radius`.
 
     `h` is quadratic in `|z|` piece by piece. So the candidates are zero, the two ends, and each
@@ -32,7 +35,7 @@ def _model_minimum(flat: Any, x: Array, g: Array, d: Array, radius: Array) -> tu
     """
     pull = d * x - g
     candidates = [x - radius, x + radius]
-    for slope, curvature in flat._pieces():
+    for slope, curvature in flat.pieces():
         stiffness = d + curvature
         candidates += [
             jnp.where(stiffness > 0, (pull - side * slope) / stiffness, x - radius)
@@ -45,9 +48,9 @@ def _model_minimum(flat: Any, x: Array, g: Array, d: Array, radius: Array) -> tu
 
     def cost(z: Array) -> Array:
         # Over a short move the values of `h` cancel, but its slope at the midpoint does not.
-        by_slope = jax.jvp(flat._terms, ((x + z) / 2,), (z - x,))[1]
+        by_slope = jax.jvp(flat.terms, ((x + z) / 2,), (z - x,))[1]
         short = jnp.abs(z - x) < epsilon(x) ** 0.5 * jnp.abs(x)
-        change = jnp.where(short, by_slope, flat._terms(z) - flat._terms(x))
+        change = jnp.where(short, by_slope, flat.terms(z) - flat.terms(x))
         value = (z - x) * (g + 0.5 * d * (z - x)) + change
         return jnp.where((z >= x - radius) & (z <= x + radius), value, jnp.inf)
 
@@ -77,7 +80,7 @@ class TRDH(Solver):
             raise ValueError(f"TRDH: update must be one of {_UPDATES}, but is {self.update!r}.")
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
-        known = hasattr(penalty, "_pieces") and penalty.separable
+        known = isinstance(penalty, Coordinatewise) and penalty.separable
         require(self, penalty, known, "a built-in separable penalty")
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
@@ -97,7 +100,7 @@ class TRDH(Solver):
         return d + squares * (gap + 1) / jnp.sum(squares**2) - 1
 
     def step(self, loss: Loss, penalty: Any, state: State) -> State:
-        loss, (d, radius), flat = as_loss(loss), state.memory, penalty._on(state.x)
+        loss, (d, radius), flat = as_loss(loss), state.memory, penalty.on(state.x)
         x = flatten(state.x)
         z, normal, predicted = _model_minimum(flat, x, flatten(state.gradient), d, radius)
         step = jnp.where(max_abs(d) > 0, 1 / max_abs(d), state.step_size)
