@@ -174,7 +174,7 @@ def stop_gradient(tree: T) -> T:
 
 def is_staging() -> bool:
     """Whether the caller is inside `jit` or a JAX loop, where even constants become traced."""
-    return is_traced(jnp.zeros(()) + 0)
+    return isinstance(jax.device_put(0), Tracer)
 
 
 def is_traced(tree: PyTree) -> bool:

@@ -1,8 +1,8 @@
 """Works out from `in_axes` which leaves of a problem differ from lane to lane."""
 
 import dataclasses
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,12 +12,13 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import Component, Rank
 from jaxprox._spread import fits
-from jaxprox._trees import size
+from jaxprox._trees import is_traced, size
 from jaxprox.engine.problem import Problem
 
 Varying = dict[str, Array]
 """The leaves that differ by lane, with the lane axis first, under names like `penalty.lam`."""
 
+T = TypeVar("T")
 _ARGUMENTS = ("loss", "penalty", "x0", "solver")
 
 
@@ -32,11 +33,43 @@ def start_leaves(starts: PyTree) -> Varying:
     return dict(_named_leaves(starts, "x0"))
 
 
-def with_lane(problem: Problem, lane: Varying) -> Problem:
-    """`problem` with the leaves of one lane put in."""
+def lane_count(varying: Varying) -> int:
+    return len(next(iter(varying.values())))
+
+
+def with_lane(tree: T, lane: Varying) -> T:
+    """A problem, or a part of one, with the leaves of one lane put in."""
     return jax.tree.map_with_path(
-        lambda path, leaf: lane.get(jax.tree_util.keystr(path)[1:], leaf), problem
+        lambda path, leaf: lane.get(jax.tree_util.keystr(path)[1:], leaf), tree
     )
+
+
+def across(
+    change: Callable[..., T], problem: Problem, varying: Varying, *lanes: Any
+) -> tuple[T, Varying]:
+    """`change` of each lane's problem: that of the first lane, and the leaves that now vary."""
+    found: dict[str, Any] = {"batched": {}}
+
+    @jax.custom_batching.custom_vmap
+    def note(leaves: Varying) -> Varying:
+        return leaves
+
+    @note.def_vmap
+    def _(count: int, batched: Any, leaves: Varying) -> Any:
+        found["batched"] = batched[0]
+        return leaves, batched[0]
+
+    def one(lane: Varying, *rest: Any) -> tuple[Varying, Varying]:
+        found["tree"] = change(with_lane(problem, lane), *rest)
+        named = {
+            name[1:]: leaf for name, leaf in _named_leaves(found["tree"], "") if is_traced(leaf)
+        }
+        note(named)
+        own = {name: named.pop(name) for name, varies in found["batched"].items() if varies}
+        return named, own
+
+    shared, varying = jax.vmap(one, out_axes=(None, 0))(varying, *lanes)
+    return with_lane(found["tree"], shared | {name: a[0] for name, a in varying.items()}), varying
 
 
 def _ranked_leaves(tree: PyTree, prefix: str, rank: Rank = 0) -> Iterator[tuple[str, Any, Rank]]:

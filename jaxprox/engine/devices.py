@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from jaxprox._programs import program
 from jaxprox._trees import take
-from jaxprox.engine.axes import Varying
+from jaxprox.engine.axes import Varying, lane_count
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.tiles import solve_batch
+from jaxprox.engine.solve import solve
 
 _LANES = "lanes"
 
@@ -26,10 +27,15 @@ def as_lane_mesh(mesh: Mesh | None) -> Mesh | None:
 def solve_lanes(
     problem: Problem, varying: Varying, tile: int | None, mesh: Mesh | None
 ) -> Solution:
-    """`solve_batch`, on the devices of a mesh from `as_lane_mesh`. Each gets the whole result."""
+    """`solve`, on the devices of a mesh from `as_lane_mesh`. Each gets the whole result."""
     if mesh is None:
-        return solve_batch(problem, varying, tile)
-    count = len(next(iter(varying.values())))
+        return solve(problem, varying, tile)
+    return _on_devices(problem, varying, tile, mesh)
+
+
+@program
+def _on_devices(problem: Problem, varying: Varying, tile: int | None, mesh: Mesh) -> Solution:
+    count = lane_count(varying)
     # Lanes are dealt out in turn, since neighbours, as on a path, tend to be equally hard. The
     # last is repeated to fill the last round.
     dealt = np.arange(-(-count // mesh.size) * mesh.size).reshape(-1, mesh.size).T.ravel()
@@ -40,7 +46,7 @@ def solve_lanes(
         jax.shard_map, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False
     )
     def on_device(shared: Problem, own: Varying) -> Solution:
-        return solve_batch(eqx.combine(shared, code), own, tile)
+        return solve(eqx.combine(shared, code), own, tile)
 
     solutions = on_device(shared, take(varying, np.minimum(dealt, count - 1)))
     solutions = jax.lax.with_sharding_constraint(solutions, NamedSharding(mesh, whole))

@@ -7,6 +7,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from jaxprox._closure import Function
+from jaxprox._programs import program
 from jaxprox._progress import fold
 from jaxprox._trees import is_traced, replace, size, take
 from jaxprox.engine.axes import start_leaves
@@ -22,7 +23,7 @@ def lowest(solutions: Solution, count: int) -> Solution:
     return take(solutions, jnp.argsort(solutions._rank)[:count])
 
 
-@eqx.filter_jit
+@program
 def _chunk(
     problem: Problem,
     draw: Function,

@@ -14,7 +14,7 @@ from jaxprox.engine.stopping import Test, ratio
 from jaxprox.losses.base import Loss
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.base import Penalty, Rescaled
 from jaxprox.penalties.grouped import GroupL1
 from jaxprox.penalties.separable import L1, ElasticNet
 from jaxprox.solvers.base import State
@@ -22,7 +22,10 @@ from jaxprox.solvers.base import State
 
 def duality_gap(loss: Any, penalty: Any, x: PyTree, value: Array, gradient: PyTree) -> Array:
     """The gap to the dual point `share·ℓ′(Ax)`, with `share` the largest that is feasible."""
-    flat, g = penalty.on(x), flatten(gradient)
+    given, units = (
+        (penalty.penalty, flatten(penalty.units)) if isinstance(penalty, Rescaled) else (penalty, 1)
+    )
+    flat, g = given.on(x), flatten(gradient) / units
     size = flat.norms(g) if isinstance(flat, GroupL1) else jnp.abs(g)
     l1, l2 = flat.pieces()[0] if isinstance(flat, ElasticNet) else (flat.strengths, 0)
     share = 1 / jnp.max(jnp.where((l2 > 0) | (size <= l1), 1, size / l1))

@@ -1,15 +1,7 @@
 """Derivatives of a solution, by the implicit function theorem on the proximal fixed point.
 
-At a solution `x = P(x − a·g(x))`, with `P` the prox. Let `J` be the Jacobian of `P`, `H` the
-Hessian of the loss, and `r` the change in the right-hand side that the parameters cause. Then
-
-    (I − J + aJH)·dx = r.
-
-`J` is symmetric, so `dx = r + Ju` turns this into the symmetric system
-
-    (J − J² + aJHJ)·u = J(r − aHr),
-
-which is semidefinite at a local minimum. No iterate of the solver is stored or looked at.
+The change in the parameters gives the `r` of the Newton system in `face.py`, which is solved in
+the working variables. No iterate of the solver is stored or looked at.
 """
 
 from typing import Any
@@ -24,16 +16,23 @@ from jaxprox._trees import (
     Linear,
     arbitrary,
     epsilon,
+    flatten,
     from_reals,
     real_dtype,
     replace,
+    stop_gradient,
     take,
     to_reals,
+    unflatten,
     with_precision,
 )
 from jaxprox.engine.axes import Varying, with_lane
+from jaxprox.engine.face import Face, face_step, real_gradient, real_prox
+from jaxprox.engine.frame import Frame
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
+from jaxprox.losses.base import Loss
+from jaxprox.penalties.base import Penalty
 
 
 def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> Array:
@@ -64,41 +63,27 @@ def _tangent(
     model: tuple[Any, Any], change: Any, x: PyTree, last_step: Array, tol: Array
 ) -> PyTree:
     """The change in `x` for a `change` in the loss and the penalty."""
-    point, fixed = to_reals(x), jax.lax.stop_gradient(x)
-
-    def gradient(loss: Any, v: Array) -> Array:
-        return to_reals(loss.value_and_grad(from_reals(v, x))[1])
-
-    def prox(penalty: Any, v: Array) -> Array:
-        return to_reals(penalty.local_prox(from_reals(v, x), step, fixed))
-
-    loss, penalty = model
-    slope, H = jax.linearize(lambda v: gradient(loss, v), point)
-    # A step near `1/L` conditions the system. A nonconvex prox may not fix `x` at a longer step
-    # than the solver's last.
+    (loss, penalty), point = model, to_reals(x)
+    slope, H = jax.linearize(lambda v: real_gradient(loss, v, x), point)
     probe = arbitrary(point)
-    step = jnp.linalg.norm(probe) / jnp.linalg.norm(H(probe))
-    step = jnp.where(step < jnp.inf, step, jnp.where(last_step < jnp.inf, last_step, 1))
-    step = jax.lax.stop_gradient(step if penalty.convex else jnp.minimum(step, last_step))
-    J = jax.linearize(lambda v: prox(penalty, v), point - step * slope)[1]
+    step = face_step(penalty, jnp.linalg.norm(H(probe)) / jnp.linalg.norm(probe), last_step)
+    J = jax.linearize(lambda v: real_prox(penalty, v, step, x), point - step * slope)[1]
+    face = Face(H, J, step)
 
     def image(model: tuple[Any, Any]) -> Array:
-        return prox(model[1], point - step * gradient(model[0], point))
-
-    def keep(v: Array) -> Array:
-        return v - step * H(v)
+        return real_prox(model[1], point - step * real_gradient(model[0], point, x), step, x)
 
     def inverse(v: Array) -> Array:
-        return J(_solve_symmetric(lambda u: J(u - keep(J(u))), J(v), tol))
+        return J(_solve_symmetric(face.symmetric, J(v), tol))
 
     r = eqx.filter_jvp(image, (model,), (change,))[1]
     if r is None:
         return jax.tree.map(jnp.zeros_like, x)
     solution = jax.lax.custom_linear_solve(
-        lambda v: v - J(keep(v)),
+        lambda v: v - J(face.keep(v)),
         r,
-        solve=lambda _, r: r + inverse(keep(r)),
-        transpose_solve=lambda _, r: r + keep(inverse(r)),
+        solve=lambda _, r: r + inverse(face.keep(r)),
+        transpose_solve=lambda _, r: r + face.keep(inverse(r)),
     )
     return from_reals(solution, x)
 
@@ -107,26 +92,61 @@ def _value(model: tuple[Any, Any], x: PyTree) -> Array:
     return (model[0](x) + model[1](x)).astype(real_dtype(x))
 
 
+class _Anchored(Loss):
+    """A loss in the working variables, plus what the penalty would make of the anchor's shift.
+
+    That is zero, as the anchor is free, but it has a derivative in the anchor's weight.
+    """
+
+    loss: Loss
+    penalty: Penalty
+    frame: Frame
+
+    def __call__(self, v: PyTree) -> Array:
+        plain = replace(self.frame, anchor=None).outward(v)
+        anchor = flatten(replace(self.frame, unit=self.frame.anchor).units(v)) > 0
+
+        def penalised(x: PyTree) -> Array:
+            own = jnp.where(anchor, flatten(x), jax.lax.stop_gradient(flatten(plain)))
+            value = self.penalty(unflatten(own, x))
+            return jnp.where(value < jnp.inf, value, 0)
+
+        return self.loss(v) + (penalised(self.frame.outward(v)) - penalised(plain))
+
+
 @eqx.filter_custom_jvp
 def _implicit(
-    model: Any, x: PyTree, value: Array, last_step: Array, tol: Array
+    model: Any, x: PyTree, value: Array, last_step: Array, tol: Array, frame: Frame | None
 ) -> tuple[PyTree, Array]:
     return x, value
 
 
 @_implicit.def_jvp
 def _implicit_jvp(primals: Any, tangents: Any) -> Any:
-    model, change = primals[0], tangents[0]
+    (model, _, _, last_step, tol, given), change = primals, tangents[0]
     x, value = _implicit(*primals)  # so that higher derivatives see `x` move
-    dx = _tangent(model, change, x, *primals[3:])
-    return (x, value), (dx, eqx.filter_jvp(_value, (model, x), (change, dx))[1])
+    given = Frame.of(model[0], model[1], x) if given is None else stop_gradient(given)
+
+    def working(model: tuple[Any, Any]) -> tuple[Loss, Penalty]:
+        loss, frame = given.with_matrix(model[0]).applied(model[0])
+        if frame.unit is None:
+            return model
+        loss = loss if frame.anchor is None else _Anchored(loss, model[1], frame)
+        return loss, model[1].in_units(frame.units(x))
+
+    frame = given.with_matrix(model[0]).applied(model[0])[1]
+    own, own_change = eqx.filter_jvp(working, (model,), (change,))
+    v = frame.inward(x)
+    dv = _tangent(own, own_change, v, last_step / frame.step_unit, tol)
+    dx = replace(frame, level=None).outward(dv)
+    return (x, value), (dx, eqx.filter_jvp(_value, (own, v), (own_change, dv))[1])
 
 
 def differentiable(problem: Problem, solution: Solution) -> Solution:
     """`solution`, found with no derivatives, with those of `x` and `value` put back."""
     model = problem.loss, with_precision(problem.penalty, real_dtype(solution.x))
     tol = jax.lax.stop_gradient(jnp.asarray(problem.options.tol, solution.value.dtype))
-    x, value = _implicit(model, solution.x, solution.value, solution.step_size, tol)
+    x, value = _implicit(model, solution.x, solution.value, solution.step_size, tol, problem.frame)
     return replace(solution, x=x, value=value)
 
 

@@ -125,8 +125,8 @@ def finish(lane: Lane) -> Solution:
 
 def in_working_precision(problem: Problem[L, P]) -> Problem[L, P]:
     """Cast the parameters of all but the loss, which set the precision in the first place."""
-    rest = (problem.penalty, problem.x0, problem.solver, problem.options)
-    return Problem(problem.loss, *with_precision(rest, real_dtype(problem.x0)))
+    rest = {name: getattr(problem, name) for name in ("penalty", "x0", "solver", "options")}
+    return replace(problem, **with_precision(rest, real_dtype(problem.x0)))
 
 
 def prepared(problem: Problem) -> Problem:
@@ -139,8 +139,8 @@ def run(problem: Problem, lane: Lane) -> Lane:
     )
 
 
-def solve(problem: Problem, checked: bool = True) -> Solution:
-    """Solve one problem. A subproblem of one that is checked need not be `checked` again."""
+def run_solver(problem: Problem, checked: bool = True) -> Solution:
+    """Run the solver until its test holds. A part of a sound problem need not be `checked`."""
     problem = prepared(problem)
     return finish(run(problem, begin(problem, problem.loss.ignored_coordinates(), checked)))
 
@@ -162,5 +162,10 @@ def judge(problem: Problem, state: State) -> Solution:
     """A point that was found some other way, under a certifying test."""
     loss, penalty, test = problem.loss, problem.penalty, problem.options.test
     residual = test(loss, penalty, state, state, test.init(loss, penalty, state))
-    status, steps = verdict(problem, state.value, residual), jnp.zeros((), jnp.int32)
+    # A gradient that is small only beside a huge one is left to a solve, and its Newton check.
+    settled = state.stationarity <= 10 * problem.options.tol * jnp.sqrt(jnp.abs(state.value))
+    status = verdict(
+        problem, state.value, jnp.where(settled | (not test.is_checked), residual, jnp.inf)
+    )
+    steps = jnp.zeros((), jnp.int32)
     return Solution(state.x, state.value, status, residual, steps, state.step_size, state.stats)

@@ -1,47 +1,38 @@
 """The three ways to call a solver."""
 
 import os
-import warnings
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
-import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox._closure import Function
 from jaxprox._component import require_count
 from jaxprox._inputs import canonical, require_finite
+from jaxprox._programs import program
 from jaxprox._trees import is_traced, stop_gradient
-from jaxprox.engine.axes import Varying, split
+from jaxprox.engine.axes import split
 from jaxprox.engine.checkpoint import Checkpoint, solve_resumably
 from jaxprox.engine.devices import as_lane_mesh, solve_lanes
 from jaxprox.engine.drawn import lowest, solve_drawn
 from jaxprox.engine.implicit import differentiable, differentiable_batch
-from jaxprox.engine.loop import solve
 from jaxprox.engine.problem import LossLike, PenaltyLike, Problem, finalise, make_problem
-from jaxprox.engine.solution import ConvergenceWarning, Solution
+from jaxprox.engine.report import reported
+from jaxprox.engine.solution import Solution
+from jaxprox.engine.solve import solve
 from jaxprox.solvers.base import Solver
 
-AnySolution = TypeVar("AnySolution", bound=Solution)
+_differentiable, _differentiable_batch = program(differentiable), program(differentiable_batch)
 
 
-@eqx.filter_jit
 def solve_one(problem: Problem) -> Solution:
-    return differentiable(problem, solve(stop_gradient(problem)))
-
-
-@eqx.filter_jit
-def _solve_batch(
-    problem: Problem, varying: Varying, tile: int | None, mesh: Mesh | None
-) -> Solution:
-    solutions = solve_lanes(*stop_gradient((problem, varying)), tile, mesh)
-    return differentiable_batch(problem, varying, solutions)
-
-
-_differentiable_batch = eqx.filter_jit(differentiable_batch)
+    """`solve`, with derivatives."""
+    if not is_traced(problem):
+        return solve(problem)
+    return _differentiable(problem, solve(stop_gradient(problem)))
 
 
 def minimize(
@@ -65,17 +56,19 @@ def minimize(
         penalty: A `Penalty`, a set, or a tree of them for the parts of `x`. `None` is `Zero()`.
         x0: The start: any pytree, real or complex. The default is zero, if the loss knows the
             shape. It is cast to the precision of the loss's data.
-        solver: The default is `NPG()`.
+        solver: The default is `NPG()` on centred and scaled columns, with Newton steps if it is
+            slow. One that is named has the columns as they are.
         tol: The bound on `Solution.residual`. The default is one that the dtype can reach.
-        stop: `"stationarity"` measures a subgradient against the size of the gradient,
+        stop: `"stationarity"` measures a subgradient against the size of the gradient, and
+            confirms it by a Newton step;
             `"objective"` the relative change of the objective in one iteration, and `"gap"` the
             duality gap over the objective at zero, for the Lasso and its relatives.
         max_steps: The most iterations to take.
         trace: Whether to record each iteration in `Solution.trace`.
         warn: Whether an eager call that does not converge issues a `ConvergenceWarning`.
         resumable: Whether to keep the solver's state in `Solution.checkpoint`.
-        resume: A checkpoint, or the file that its `save` wrote, to go on from. The problem must be
-            the same, and `max_steps` counts the steps already taken.
+        resume: A checkpoint, or the file that its `save` wrote, to go on from. For another problem
+            it is only a start. `max_steps` counts the steps already taken.
 
     Raises:
         ValueError: For bad concrete input. Under `jit` or `vmap` the status reports it.
@@ -86,8 +79,8 @@ def minimize(
     for leaf in jax.tree.leaves(problem.x0):
         require_finite(leaf, "x0")
     if resumable or resume is not None:
-        return reported(solve_resumably(finalise(problem), resume), warn, stacklevel=3)
-    return reported(solve_one(finalise(problem)), warn, stacklevel=3)
+        return reported(solve_resumably(finalise(problem), resume), problem.loss, warn)
+    return reported(solve_one(finalise(problem)), problem.loss, warn)
 
 
 def multistart(
@@ -133,7 +126,7 @@ def multistart(
             raise ValueError("starts and key go with a function that draws each start.")
         problem = make_problem(loss, penalty, x0s, trace=trace, **options)
         solutions = _batch(problem, (None, None, 0), tile, mesh)
-        return reported(solutions if keep is None else lowest(solutions, keep), warn, stacklevel=3)
+        return reported(solutions if keep is None else lowest(solutions, keep), problem.loss, warn)
     if key is None:
         raise ValueError("A function that draws the starts needs key, and starts for their number.")
     starts, draw = require_count(starts, "starts"), Function.of(x0s).hoisted(key)
@@ -141,7 +134,7 @@ def multistart(
     layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh)
     frozen = stop_gradient((problem, draw))
     solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, progress)
-    return reported(_differentiable_batch(problem, {}, solutions), warn, stacklevel=3)
+    return reported(_differentiable_batch(problem, {}, solutions), problem.loss, warn)
 
 
 def minimize_batch(
@@ -176,7 +169,7 @@ def minimize_batch(
     problem = make_problem(
         loss, penalty, x0, solver=solver, tol=tol, stop=stop, max_steps=max_steps, trace=trace
     )
-    return reported(_batch(problem, in_axes, tile, mesh), warn, stacklevel=3)
+    return reported(_batch(problem, in_axes, tile, mesh), problem.loss, warn)
 
 
 def _batch(
@@ -184,12 +177,9 @@ def _batch(
 ) -> Solution:
     tile = None if tile is None else require_count(tile, "tile")
     first, varying = split(problem, in_axes)
-    return _solve_batch(finalise(first), canonical(varying), tile, as_lane_mesh(mesh))
-
-
-def reported(solution: AnySolution, warn: bool, stacklevel: int) -> AnySolution:
-    """Warn once if a concrete solution has not converged."""
-    if warn and not is_traced(solution.status) and np.any(np.asarray(solution.status)):
-        message = f"The solve did not converge. {solution.message}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=stacklevel)
-    return solution
+    batch = finalise(first), canonical(varying)
+    if not is_traced(batch):
+        return solve_lanes(*batch, tile, as_lane_mesh(mesh))
+    return _differentiable_batch(
+        *batch, solve_lanes(*stop_gradient(batch), tile, as_lane_mesh(mesh))
+    )

@@ -13,6 +13,7 @@ from jaxprox._closure import hoist_closures
 from jaxprox._component import Component, Parameter, enforce, parameter
 from jaxprox._inputs import canonical
 from jaxprox._trees import is_traced, real_dtype
+from jaxprox.engine.frame import Frame
 from jaxprox.engine.gap import Gap
 from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, Test
 from jaxprox.losses.base import Loss, as_loss
@@ -35,6 +36,8 @@ class Options(Component):
     trace_length: int = eqx.field(static=True)
     tol: Parameter = parameter(at_least=0)
     max_steps: Parameter = parameter(at_least=0, whole=True)
+    guided: bool = eqx.field(static=True, default=False)
+    """Whether the engine may change the variables and take Newton steps: no solver was named."""
 
 
 _cached_options = functools.lru_cache(Options)  # checking them takes a millisecond
@@ -52,6 +55,7 @@ class Problem(eqx.Module, Generic[L, P]):
     x0: PyTree
     solver: Solver
     options: Options
+    frame: Frame | None = None  # once it has been worked out
 
 
 def make_problem(
@@ -68,7 +72,7 @@ def make_problem(
     """Convert the arguments. Their leaves may still carry batch axes."""
     loss = as_loss(loss)
     penalty = as_penalty(penalty)
-    solver = _DEFAULT_SOLVER if solver is None else solver
+    guided, solver = solver is None, _DEFAULT_SOLVER if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a Solver such as NPG(), but is {solver!r}.")
     for name, value in (("tol", tol), ("max_steps", max_steps)):
@@ -87,7 +91,7 @@ def make_problem(
     if tol is None:
         tol = tolerances[jnp.finfo(real_dtype(x0)).bits]
     build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options
-    options = build(test, int(max_steps) + 1 if trace else 0, tol, max_steps)
+    options = build(test, int(max_steps) + 1 if trace else 0, tol, max_steps, guided)
     return Problem(loss, penalty, x0, solver, options)
 
 

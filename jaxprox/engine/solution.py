@@ -31,10 +31,7 @@ class Status(enum.IntEnum):
 
 _MESSAGES = {
     Status.converged: "The stopping test holds.",
-    Status.step_limit: (
-        "The step limit was reached. Try a larger max_steps, a looser tol, or rescaling the "
-        "columns of the data to a similar size."
-    ),
+    Status.step_limit: ("The step limit was reached. Try a larger max_steps or a looser tol."),
     Status.stalled: (
         "The line search stalled. Try a looser tol or 64-bit floats, and check that the loss is "
         "smooth and its gradient right."

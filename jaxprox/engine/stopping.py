@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxprox._trees import epsilon, max_abs
 from jaxprox.losses.base import Loss
@@ -25,6 +25,8 @@ class Test(eqx.Module):
     """The default `tol`, by the number of bits."""
     certifies: ClassVar[bool] = True
     """Whether a small measure means anything once the solver has stalled."""
+    is_checked: ClassVar[bool] = False
+    """Whether a Newton step must confirm it."""
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
         """Raise if the test does not apply to this problem."""
@@ -41,18 +43,25 @@ class Test(eqx.Module):
 class Stationarity(Test):
     """The infinity norm of a subgradient, over a typical size of the gradient.
 
-    That size is `‖∇f(0)‖∞` for a loss on data. A general function may be undefined or huge at
-    zero, and its gradient at the start can be huge (a far start) or zero (a warm one). So its size
-    is the local `‖x‖∞/step`, capped by the start's, lest a short step pass for convergence.
+    That size is `‖∇f(0)‖∞` for a loss on data, and at least `least`. A general function may be
+    undefined or huge at zero, so its size is the local `‖x‖∞/step`, capped by the start's. Either
+    can be far too large, so this test only says when to ask the Newton check.
     """
 
+    least: Any = None
+
+    is_checked: ClassVar[bool] = True
     tolerances: ClassVar[dict[int, float]] = {32: 1e-5, 64: 1e-9}
 
     def init(self, loss: Loss, penalty: Penalty, state: State) -> Any:
         reach = max_abs(state.x)
         cap = jnp.maximum(max_abs(state.gradient), reach / state.step_size)
         floor = epsilon(state.x) ** 0.5 * reach  # stands in for ‖x‖ if the solution is zero
-        return loss.gradient_scale(state.x), cap, floor
+        return self.size_for_data(loss, state.x), cap, floor
+
+    def size_for_data(self, loss: Loss, x: PyTree) -> Any:
+        known = loss.gradient_scale(x)
+        return known if self.least is None or known is None else jnp.maximum(known, self.least)
 
     def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
         known, cap, floor = scale
@@ -69,6 +78,8 @@ class Stationarity(Test):
 
 class AsReported(Test):
     """The measure of a solver that has a stationarity test of its own."""
+
+    is_checked: ClassVar[bool] = True
 
     def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
         return new.stationarity

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxprox._backend import is_cpu
 from jaxprox._trees import real_dtype, replace, select, size, take
-from jaxprox.engine.axes import Varying, with_lane
+from jaxprox.engine.axes import Varying, lane_count, with_lane
 from jaxprox.engine.loop import RUNNING, advance, begin, finish, in_working_precision
 from jaxprox.engine.packing import Packed, pack
 from jaxprox.engine.problem import Problem
@@ -59,15 +59,24 @@ def default_width(problem: Problem, varying: Varying) -> int:
     return max(1, min(on_cpu if is_cpu() else 4096, affordable))
 
 
-def solve_batch(problem: Problem, varying: Varying, width: int | None = None) -> Solution:
-    """Solve every lane of `varying`, at most `width` at a time."""
-    count = len(next(iter(varying.values())))
-    width = min(count, width or default_width(problem, varying))
+def _loss_fields(varying: Varying) -> set[str]:
+    return {label.split(".")[1] for label in varying if label.startswith("loss.")}
+
+
+def for_tiles(problem: Problem, varying: Varying, width: int) -> Problem:
+    """The problem with its loss in the form that is fastest on many lanes."""
+    if width == 1:
+        return problem
+    return replace(problem, loss=problem.loss.for_batch(lane_count(varying), _loss_fields(varying)))
+
+
+def run_tiles(problem: Problem, varying: Varying, width: int) -> Solution:
+    """Run the solver on every lane of `varying`, `width` at a time."""
+    count = lane_count(varying)
     chunk, narrow = -(-width // _REFILL_SHARE), width // _NARROWING
-    fields = {label.split(".")[1] for label in varying if label.startswith("loss.")}
+    fields = _loss_fields(varying)
     unused = problem.loss.ignored_coordinates()
-    if width > 1:
-        problem = replace(problem, loss=problem.loss.for_batch(count, fields))
+    problem = for_tiles(problem, varying, width)
     if "A" not in fields:
         problem = replace(problem, loss=problem.solver.adapted_loss(problem.loss))
 

@@ -1,11 +1,11 @@
 """A fixed number of steps, differentiated through."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxprox._component import require_count
+from jaxprox._programs import program
 from jaxprox._trees import replace, stop_gradient
 from jaxprox.engine.loop import (
     RUNNING,
@@ -23,7 +23,7 @@ from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.fista import ProximalGradient
 
 
-@eqx.filter_jit
+@program
 def _unrolled(problem: Problem, trials: int) -> Solution:
     problem = in_working_precision(problem)
 

@@ -50,6 +50,7 @@ class Huber(LinearModel):
     delta: Parameter = parameter(above=0)
 
     target_name: ClassVar[str] = "b"
+    depends_on_residual: ClassVar[bool] = True
     max_curvature: ClassVar[float | None] = 1.0
 
     def __init__(self, A: Any, b: Any, weights: Any = None, *, delta: Any = 1.0) -> None:

@@ -27,6 +27,7 @@ class LeastSquares(LinearModel):
     _sharded: bool = static()  # a factorisation would gather `A` on one device
 
     target_name: ClassVar[str] = "b"
+    depends_on_residual: ClassVar[bool] = True
     max_curvature: ClassVar[float | None] = 1.0
     takes_complex: ClassVar[bool] = True
     is_quadratic: ClassVar[bool] = True

@@ -13,8 +13,10 @@ from jaxtyping import Array, PyTree
 from jaxprox._backend import is_cpu
 from jaxprox._component import Condition, data
 from jaxprox._inputs import as_data, as_variable
+from jaxprox._programs import cold_program
 from jaxprox._trees import is_complex, max_abs, real_dtype, replace, with_precision
 from jaxprox.losses.base import Loss
+from jaxprox.losses.columns import Moments, moments, stored
 from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_linear_map, as_operator
 from jaxprox.losses.operators import Operator
@@ -34,6 +36,7 @@ class LinearModel(Loss):
 
     target_name: ClassVar[str] = "y"
     takes_complex: ClassVar[bool] = False
+    depends_on_residual: ClassVar[bool] = False  # on `Ax − y` alone
     max_curvature: ClassVar[float | None] = None
 
     def __init__(self, A: Any, y: Any, weights: Any = None) -> None:
@@ -179,6 +182,13 @@ def has_columns(loss: Loss) -> TypeGuard[LinearModel]:
     if not isinstance(loss, LinearModel):
         return False
     return isinstance(loss.operator, Matrix) and loss.target.ndim == 1
+
+
+@cold_program
+def column_moments(loss: LinearModel) -> Moments:
+    """The mean and standard deviation of each column of a stored matrix, under the row weights."""
+    A: Any = stored(loss.A)
+    return moments(A, loss.row_weights() / jnp.sum(loss.row_weights()), centred=True)
 
 
 def by_columns(loss: Loss) -> Loss:

@@ -48,10 +48,6 @@ class Matrix(Operator):
         """The dense matrix `A[:, index]`."""
 
     @abc.abstractmethod
-    def scaled(self, factors: Array) -> Any:
-        """The stored form of `A·diag(factors)`."""
-
-    @abc.abstractmethod
     def by_columns(self) -> "Matrix":
         """The same matrix, ready for `column_product` and `plus_column`."""
 
@@ -103,9 +99,6 @@ class Dense(Matrix):
             return jnp.conj(self.stored_adjoint[index]).T
         return self.matrix[:, index]
 
-    def scaled(self, factors: Array) -> Array:
-        return self.matrix * factors[None]
-
 
 class ColumnMajor(Dense):
     """Makes both products from the stored adjoint, so that only one copy has to stay in cache."""
@@ -125,7 +118,7 @@ class Sparse(Matrix):
         row, column = self.matrix.indices.T
         order = jnp.argsort(column)
         starts = jnp.searchsorted(column[order], jnp.arange(self.matrix.shape[1] + 1))
-        return Sparse(self.matrix, (starts, row[order], self.matrix.data[order]))
+        return replace(self, compressed=(starts, row[order], self.matrix.data[order]))
 
     def _fold_column(self, j: Array, absorb: Callable[[Any, Array, Array], Any], first: Any) -> Any:
         """Pass the rows and values of column `j` through `absorb`, a fixed number at a time."""
@@ -165,11 +158,6 @@ class Sparse(Matrix):
         block = jnp.zeros((rows, len(index)), self.matrix.dtype)
         block = block.at[row, unique[column]].add(self.matrix.data, mode="drop")
         return block[:, unique[index]]
-
-    def scaled(self, factors: Array) -> BCOO:
-        A = self.matrix
-        entries = A.data * factors.at[A.indices[:, 1]].get(mode="clip"), A.indices
-        return BCOO(entries, shape=A.shape, indices_sorted=A.indices_sorted, unique_indices=True)
 
 
 def as_linear_map(A: Any, name: str = "A") -> Array | BCOO | Operator:

@@ -3,17 +3,17 @@
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._trees import flatten, inner, replace, size
+from jaxprox._programs import cold_program
+from jaxprox._trees import replace, size
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
+from jaxprox.engine.solve import as_solved
 from jaxprox.losses.base import Loss
-from jaxprox.penalties.grouped import GroupL0
+from jaxprox.paths.entries import Entries
 
 STRATEGIES = ("decreasing", "increasing", "adaptive")
 _FACTOR, _LONGEST_FALL, _RANGE = 0.9, 0.6, 1e-5
@@ -38,23 +38,10 @@ Visit = Callable[[float, Stop | None], Stop]
 """Solves at a λ, from the solutions of another stop or else from the start."""
 
 
-@eqx.filter_jit
+@cold_program
 def _thresholds(problem: Problem[Loss, Any], x: Any, exact: bool) -> tuple[Array, ...]:
-    """The λ at which the first unit enters, the last one does, and the first leaves; the count.
-
-    They are for the step `γ = ‖g‖²/⟨g, Hg⟩` of NPG or, if `exact`, each coordinate's own.
-    """
-    loss, flat = problem.loss, replace(problem.penalty, lam=1.0).on(x)
-    gradient, curve = jax.linearize(lambda x: loss.value_and_grad(x)[1], x)
-    curvature = flatten(loss.hessian_diagonal(x))
-    if not exact:
-        along = inner(gradient, curve(gradient)) / inner(gradient, gradient)
-        curvature = jnp.where(along > 0, along, curvature)
-    step, v, g = 1 / jnp.where(curvature > 0, curvature, 1), flatten(x), flatten(gradient)
-    active = flat.groups.any(v != 0) if isinstance(flat, GroupL0) else v != 0
-    counted = flat.budget.counted(active)
-    worth = flat.entry_lams(g - v / step, step) / (1 if flat.weights is None else flat.weights)
-    outside, inside = counted & ~active & (worth > 0), counted & active
+    """The λ at which the first unit enters, the last one does, and the first leaves; the count."""
+    worth, inside, outside, *_ = Entries.of(as_solved(replace(problem, x0=x)).problem, exact)
     return (
         jnp.max(jnp.where(outside, worth, 0)),
         jnp.min(jnp.where(outside, worth, jnp.inf)),

@@ -1,16 +1,56 @@
 """The largest useful λ."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import real_dtype, replace
-from jaxprox.engine.minimize import minimize
-from jaxprox.engine.problem import LossLike
-from jaxprox.losses.base import as_loss
+from jaxprox._programs import cold_program
+from jaxprox._trees import epsilon, real_dtype, replace
+from jaxprox.engine.minimize import solve_one
+from jaxprox.engine.problem import LossLike, Options, Problem, finalise, make_problem
+from jaxprox.engine.stopping import Stationarity
+from jaxprox.engine.working import Working
+from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.protocols import Sparsifying
+from jaxprox.solvers.first_order.npg import NPG
+
+
+@cold_program
+def _top(problem: Problem[Loss, Any]) -> tuple[Array, PyTree]:
+    zero, given = otu.tree_zeros_like(problem.x0), problem.penalty
+    own, frame = Working.of(replace(problem, x0=zero, solver=NPG()))
+    penalty: Any = own.penalty
+
+    def level(v: PyTree) -> Array:
+        steps = jax.tree.map(lambda c: 1 / jnp.where(c > 0, c, 1), own.loss.hessian_diagonal(v))
+        return penalty.zeroing_lam(own.loss.value_and_grad(v)[1], steps)
+
+    v = zero
+    if given.free_coordinates(zero) is not None or getattr(given, "weights", None) is not None:
+        lam = jax.lax.stop_gradient(
+            jnp.clip(1e6 * level(v), 1e18, jnp.finfo(real_dtype(v)).max ** 0.8)
+        )
+        tol = Stationarity.tolerances[jnp.finfo(real_dtype(v)).bits] / 30
+        options = Options(Stationarity(), 0, tol, 5000, guided=True)
+        null = replace(
+            problem, penalty=replace(given, lam=lam), x0=zero, solver=NPG(), options=options
+        )
+        v = solve_one(Working.of(null).problem).x
+    # The margin covers rounding, so that a solve at this λ gives exact zeros.
+    return level(v) * (1 + epsilon(v) ** 0.75), frame.outward(v)
+
+
+def top_of_path(problem: Problem) -> tuple[Array, PyTree]:
+    """`lam_max` of a problem whose `lam` is one number, and the solution there."""
+    if not isinstance(problem.penalty, Sparsifying):
+        name = type(problem.penalty).__name__
+        raise TypeError(f"{name} has no largest useful lam that is known: it needs zeroing_lam.")
+    return _top(problem)
 
 
 def lam_max(loss: LossLike, penalty: Penalty, x0: PyTree | None = None) -> Array:
@@ -21,11 +61,5 @@ def lam_max(loss: LossLike, penalty: Penalty, x0: PyTree | None = None) -> Array
     curvature; several together still may. The penalty's own `lam` is ignored, and `x0` gives the
     shape of `x` if the loss cannot.
     """
-    if not isinstance(penalty, Sparsifying):
-        raise TypeError(f"{type(penalty).__name__} has no zeroing_lam, so give the grid of lams.")
-    loss = as_loss(loss)
-    x = otu.tree_zeros_like(loss.as_point(x0, "x0"))
-    if getattr(penalty, "weights", None) is not None:
-        x = minimize(loss, replace(penalty, lam=real_dtype(x).type(1e18)), x, warn=False).x
-    steps = jax.tree.map(lambda c: 1 / jnp.where(c > 0, c, 1), loss.hessian_diagonal(x))
-    return penalty.zeroing_lam(loss.value_and_grad(x)[1], steps)
+    penalty = replace(penalty, lam=np.ones(())) if isinstance(penalty, Sparsifying) else penalty
+    return top_of_path(finalise(make_problem(loss, penalty, x0)))[0]

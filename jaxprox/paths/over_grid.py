@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,28 +10,33 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from jaxprox._backend import is_cpu
+from jaxprox._programs import cold_program, program
 from jaxprox._progress import shown
 from jaxprox._threads import map_on_cores
-from jaxprox._trees import is_traced, only_if, real_dtype, replace, stop_gradient, take
+from jaxprox._trees import is_traced, only_if, real_dtype, replace, select, stop_gradient, take
 from jaxprox.engine.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.devices import solve_lanes
 from jaxprox.engine.implicit import differentiable_batch
-from jaxprox.engine.loop import in_working_precision, judge, solve
+from jaxprox.engine.loop import in_working_precision, judge
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
+from jaxprox.engine.solve import solve
+from jaxprox.engine.working import Working, restored
 from jaxprox.losses.linear import by_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.paths import lasso_homotopy
+from jaxprox.paths.entries import entered, gets_entries
 
 MODES = ("auto", "decreasing", "increasing", "batch")
 _CHUNKS = 10  # of a progress bar
 
 
 class Grid(NamedTuple):
-    """The penalty's parameter that varies, and its values."""
+    """The penalty's parameter that varies, and its values. From `top` up, the start solves it."""
 
     name: str
     values: Array
+    top: Any = None
 
 
 def at(problem: Problem[Any, Any], name: str, value: Any, x0: PyTree = None) -> Problem[Any, Any]:
@@ -40,6 +44,10 @@ def at(problem: Problem[Any, Any], name: str, value: Any, x0: PyTree = None) -> 
     value = value if is_traced(value) else np.asarray(value, float)
     penalty = replace(problem.penalty, **{name: value})
     return replace(problem, penalty=penalty, x0=problem.x0 if x0 is None else x0)
+
+
+def with_weights(problem: Problem, weights: Array) -> Problem:
+    return replace(problem, loss=replace(problem.loss, weights=weights))
 
 
 def _lanes(grid: Grid, weights: Array | None) -> Varying:
@@ -70,11 +78,15 @@ def _for_each(
     return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
 
 
-@eqx.filter_jit
+@program
 def _warm(problem: Problem, grid: Grid, weights: Array | None, starts: PyTree) -> Solution:
+    null = problem.x0
+
     def chain(problem: Problem) -> Solution:
         def link(x: PyTree, value: Array) -> tuple[PyTree, Solution]:
-            solution = solve(at(problem, grid.name, value, x))
+            x = x if grid.top is None else select(value >= grid.top, null, x)
+            own = at(problem, grid.name, value, x)
+            solution = solve(replace(own, x0=entered(own)) if gets_entries(own) else own)
             return solution.x, solution
 
         return jax.lax.scan(link, problem.x0, grid.values)[1]
@@ -82,41 +94,42 @@ def _warm(problem: Problem, grid: Grid, weights: Array | None, starts: PyTree) -
     return _for_each(chain, problem, weights, starts)
 
 
-@eqx.filter_jit
+@program
 def _followed(problem: Problem[Any, Any], grid: Grid, weights: Array | None) -> Solution:
     def follow(problem: Problem[Any, Any]) -> Solution:
-        def check(lam: Array, x: Array) -> Solution:
-            own = in_working_precision(at(problem, "lam", lam, x))
-            return judge(own, lasso_homotopy.evaluated(own))
+        working, frame = Working.of(problem)
+        own: Any = replace(working, loss=by_columns(working.loss))
 
-        return jax.vmap(check)(grid.values, lasso_homotopy.lasso_points(problem, grid.values))
+        def check(lam: Array, v: Array) -> Solution:
+            point = in_working_precision(at(own, "lam", lam, v))
+            return restored(frame, judge(point, lasso_homotopy.evaluated(point)))
 
-    return _for_each(follow, replace(problem, loss=by_columns(problem.loss)), weights)
+        return jax.vmap(check)(grid.values, lasso_homotopy.lasso_points(own, grid.values))
+
+    return _for_each(follow, problem, weights)
 
 
-@eqx.filter_jit
+@cold_program
 def _joined(parts: list[Solution]) -> Solution:
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
 
 
-@eqx.filter_jit
-def _adjoint(loss: Any) -> Array:
-    return loss.operator.by_columns().stored_adjoint
+@jax.jit
+def _adjoint(A: Array) -> Array:
+    return A.T
 
 
 def _followed_on_cores(
     problem: Problem[Any, Any], grid: Grid, weights: Array, progress: bool
 ) -> Solution:
     """A weighting for each core. Each has its own tables, so a batch would overflow the cache."""
-    shared = replace(problem.loss, A=Dense(problem.loss.operator.matrix, _adjoint(problem.loss)))
+    frame: Any = problem.frame
+    problem = replace(problem, frame=replace(frame, A=Dense(frame.A, _adjoint(frame.A))))
 
     def follow(own: Array) -> Solution:
-        return _followed(replace(problem, loss=replace(shared, weights=own)), grid, None)
+        return _followed(with_weights(problem, own), grid, None)
 
     return _joined(map_on_cores(follow, list(weights), progress))
-
-
-_batch = eqx.filter_jit(solve_lanes)
 
 
 def choose_mode(problem: Problem, mode: str, mesh: Mesh | None) -> str:
@@ -165,7 +178,7 @@ def _exactly(
         checked = _followed_on_cores(problem, grid, weights, progress)
 
     def finish() -> Solution:
-        return _batch(problem, _lanes(grid, weights) | start_leaves(checked.x), None, None)
+        return solve_lanes(problem, _lanes(grid, weights) | start_leaves(checked.x), None, None)
 
     if is_traced(checked):
         return only_if(~jnp.all(checked.converged), finish, checked)
@@ -189,7 +202,7 @@ def _in_pieces(
         places = order[np.minimum(first + np.arange(length), count - 1)]
         part = grid._replace(values=grid.values[places])
         if mode == "batch":
-            parts.append(_batch(problem, _lanes(part, weights), None, mesh))
+            parts.append(solve_lanes(problem, _lanes(part, weights), None, mesh))
         else:
             parts.append(_warm(problem, part, weights, starts))
         if progress:
@@ -197,7 +210,7 @@ def _in_pieces(
     return _in_order(parts, order, rows)
 
 
-@eqx.filter_jit
+@cold_program
 def _in_order(parts: list[Solution], order: Array, rows: int) -> Solution:
     def join(*pieces: Array) -> Array:
         joined = jnp.concatenate([a.reshape(rows, -1, *a.shape[1:]) for a in pieces], axis=1)

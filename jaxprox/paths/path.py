@@ -11,15 +11,28 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import require_count
 from jaxprox._inputs import as_numeric
+from jaxprox._programs import cold_program
 from jaxprox._progress import shown
-from jaxprox._trees import is_complex, is_staging, is_traced, real_dtype, take
+from jaxprox._trees import (
+    is_complex,
+    is_staging,
+    is_traced,
+    max_abs,
+    real_dtype,
+    replace,
+    select,
+    take,
+)
 from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.minimize import reported, solve_one
+from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
+from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
+from jaxprox.engine.working import prepare
 from jaxprox.paths import lasso_homotopy
+from jaxprox.paths.entries import entered, gets_entries
 from jaxprox.paths.l0_grid import Stop, Walker
-from jaxprox.paths.lam_max import lam_max
+from jaxprox.paths.lam_max import top_of_path
 from jaxprox.paths.over_grid import Grid, at, choose_mode, sweep
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver
@@ -94,20 +107,40 @@ def make_grid_problem(
 
 
 def uses_moves(problem: Problem, solver: Solver | None, mode: str) -> bool:
-    """Whether an ℓ0 path is made by exact moves, which beat a gradient method on least squares."""
-    plain = is_plain(problem) is not False and not is_complex(problem.x0)
-    return plain and solver is None and mode in ("auto", "decreasing")
+    """Whether an ℓ0 path is made by moves: where they are exact, or where bounds hold NPG back."""
+    penalty = problem.penalty
+    limits = [getattr(penalty, name, None) for name in ("lower", "upper", "within")]
+    bounded = gets_entries(problem) and any(limit is not None for limit in limits)
+    fits = (
+        is_plain(problem) is not False
+        or bounded
+        and not getattr(getattr(penalty, "groups", None), "padded", False)
+    )
+    return fits and not is_complex(problem.x0) and solver is None and mode in ("auto", "decreasing")
 
 
 def by_moves(problem: Problem) -> Solution:
     return search(problem, jax.random.key(0), 0, None, None)
 
 
-def geometric_grid(problem: Problem, num: int, ratio: float) -> Grid:
+def by_solver(problem: Problem) -> Solution:
+    return solve_one(replace(problem, x0=entered(problem)) if gets_entries(problem) else problem)
+
+
+@cold_program
+def _from_the_top(top: Array, shares: Any, null: PyTree, x0: PyTree, convex: bool) -> Any:
+    top = jnp.where(top > 0, top, 1)
+    x0 = jax.lax.stop_gradient(select(convex | (max_abs(x0) == 0), null, x0))
+    return Grid("lam", top * shares.astype(top.dtype), top), x0
+
+
+def on_own_grid(problem: Problem, num: int, ratio: float) -> tuple[Problem, Grid]:
+    """A geometric grid down from `lam_max`, and the problem started at the solution there."""
     if not 0 < ratio < 1:
         raise ValueError(f"ratio must be between 0 and 1, but is {ratio}.")
-    top = lam_max(problem.loss, problem.penalty, problem.x0)
-    return Grid("lam", jnp.where(top > 0, top, 1) * np.geomspace(1, ratio, num).astype(top.dtype))
+    (top, null), shares = top_of_path(problem), np.geomspace(1, ratio, num)
+    grid, x0 = _from_the_top(top, shares, null, problem.x0, problem.penalty.convex)
+    return replace(problem, x0=x0), grid
 
 
 def stacked(solutions: list[PyTree]) -> PyTree:
@@ -167,8 +200,8 @@ def path(
         mode: `"decreasing"` starts each solve from the last, from the sparsest end, and
             `"increasing"` from the other. `"batch"` solves all at once from `x0`. `"auto"` takes
             the batch for a convex problem on an accelerator, and otherwise `"decreasing"`. With no
-            `solver`, it follows a dense Lasso path exactly, and makes an ℓ0 least-squares path by
-            `best_subset`'s moves.
+            `solver`, it follows a dense Lasso path exactly, and makes an ℓ0 path by
+            `best_subset`'s moves, for least squares or with bounds.
         mesh: Splits the batch over devices.
         progress: Whether an eager call shows a bar. It then works in pieces, which Ctrl-C stops.
 
@@ -178,26 +211,26 @@ def path(
     problem = make_grid_problem(
         loss, penalty, x0, grid, solver=solver, tol=tol, stop=stop, max_steps=max_steps
     )
-    chosen = sweep_mode(problem, solver, mode, mesh)
+    problem, chosen = prepare(problem), sweep_mode(problem, solver, mode, mesh)
     moves = mesh is None and uses_moves(problem, solver, mode)
     if grid is None and isinstance(penalty, Counting) and chosen != "batch":
         if is_traced(problem) or is_staging():
             raise ValueError("An ℓ0 grid depends on the solutions. Under jit or vmap, give lams.")
 
         def visit(lam: float, last: Stop | None) -> Stop:
-            solution = (by_moves if moves else solve_one)(
+            solution = (by_moves if moves else by_solver)(
                 at(problem, "lam", lam, last and last.solutions[0].x)
             )
             return Stop(lam, [solution], np.zeros(0))
 
-        walker = Walker(problem, visit, float(lam_max(loss, penalty, problem.x0)), moves, num)
+        walker = Walker(problem, visit, float(top_of_path(problem)[0]), moves, num)
         stops = list(shown(walker.stops(chosen), progress))
         grid = Grid("lam", jnp.array([one.lam for one in stops], real_dtype(problem.x0)))
         solutions = stacked([one.solutions[0] for one in stops])
     else:
-        grid = geometric_grid(problem, num, ratio) if grid is None else grid
+        problem, grid = (problem, grid) if grid else on_own_grid(problem, num, ratio)
         if moves:
             solutions = _chained(problem, grid, progress)
         else:
             solutions = sweep(problem, grid, None, chosen, mesh, progress)
-    return reported(Path.of(solutions, grid), warn, stacklevel=3)
+    return reported(Path.of(solutions, grid), problem.loss, warn)

@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,10 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import Component, Condition, Parameter, data, parameter, static
 from jaxprox._inputs import as_numeric, require_finite, working_dtype
+from jaxprox._spread import spread
 from jaxprox._trees import (
     epsilon,
+    flatten,
     gather,
     inner,
     is_complex,
@@ -26,6 +28,7 @@ from jaxprox._trees import (
     with_precision,
 )
 from jaxprox.penalties.sets import Set, slack
+from jaxprox.penalties.units import powers_of_two
 
 
 class _OneEquation(Set):
@@ -44,6 +47,11 @@ class _OneEquation(Set):
 
     def _prox(self, v: Array, step: Array) -> Array:
         return self._settled(self._project(v))
+
+    nearest_units = staticmethod(powers_of_two)
+
+    def in_units(self, units: PyTree) -> Self:
+        return replace(self, a=spread(self.a, units, f"{type(self).__name__}: a") * flatten(units))
 
 
 class Hyperplane(_OneEquation):

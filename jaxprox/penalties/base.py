@@ -3,14 +3,15 @@
 import abc
 from typing import Any, ClassVar, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax.tree_utils as otu
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprox._component import Component, Spec, enforce, parameters
 from jaxprox._inputs import as_variable, canonical
+from jaxprox._programs import program
 from jaxprox._spread import BATCH_HINT, spread
 from jaxprox._trees import (
     flatten,
@@ -18,9 +19,11 @@ from jaxprox._trees import (
     is_traced,
     real_dtype,
     replace,
+    size,
     unflatten,
     with_precision,
 )
+from jaxprox.penalties.units import one_unit, powers_of_two
 
 Pieces = list[tuple[Any, Any]]
 """For each quadratic piece of a separable term, its `(a, b)` in `a|x| + ½bx² + constant`."""
@@ -49,17 +52,92 @@ class Penalty(Component):
 
     @property
     def is_set(self) -> bool:
+        """Whether `h` is 0 wherever it is finite."""
         return False
 
     def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
-        """The branch of the prox that `solution` lies on, for derivatives."""
+        """The branch of the prox that `solution` lies on, for derivatives and Newton steps."""
         return self.prox(x, step)
+
+    @property
+    def fixed_at_any_step(self) -> bool:
+        """Whether `local_prox` holds a stationary point in place, however long the step."""
+        return self.convex
+
+    def free_coordinates(self, x: PyTree) -> PyTree | None:
+        """A mask like `x` of the coordinates that `h` does not depend on, if there may be any."""
+        return None
+
+    def nearest_units(self, wanted: PyTree) -> PyTree:
+        """The units nearest `wanted`, a tree like `x`, that `in_units` can take."""
+        return powers_of_two(wanted) if self.separable else one_unit(wanted)
+
+    def in_units(self, units: PyTree) -> "Penalty":
+        """`v ↦ h(units·v)`."""
+        return Rescaled(self, units)
+
+    def _scaled_prox(self, v: PyTree, step: ArrayLike, units: PyTree) -> PyTree:
+        """The `x` that minimises `h(x) + ‖x/units − v‖²/(2·step)`."""
+        return self.prox(otu.tree_mul(units, v), _steps(self, step, units))
+
+
+def _steps(penalty: Penalty, step: Any, units: PyTree) -> PyTree:
+    units = units if penalty.separable else flatten(units)[0]
+    return jax.tree.map(lambda unit: step * unit * unit, units)
+
+
+class Rescaled(Penalty):
+    """`v ↦ h(units·v)`."""
+
+    penalty: Any
+    units: PyTree
+
+    def __call__(self, v: PyTree) -> Array:
+        return self.penalty(otu.tree_mul(self.units, v))
+
+    def prox(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return otu.tree_div(self.penalty._scaled_prox(v, step, self.units), self.units)
+
+    def local_prox(self, v: PyTree, step: Array, solution: PyTree) -> PyTree:
+        if self.convex:
+            return self.prox(v, step)
+        x, solution = otu.tree_mul(self.units, v), otu.tree_mul(self.units, solution)
+        steps = _steps(self.penalty, step, self.units)
+        return otu.tree_div(self.penalty.local_prox(x, steps, solution), self.units)
+
+    def zeroing_lam(self, gradient: PyTree, steps: PyTree) -> Array:
+        steps = otu.tree_mul(otu.tree_mul(steps, self.units), self.units)
+        return self.penalty.zeroing_lam(otu.tree_div(gradient, self.units), steps)
+
+    @property
+    def convex(self) -> bool:
+        return self.penalty.convex
+
+    @property
+    def fixed_at_any_step(self) -> bool:
+        return self.penalty.fixed_at_any_step
+
+
+_NO_SHORTCUTS = {
+    "local_prox": Penalty.local_prox,
+    "fixed_at_any_step": Penalty.fixed_at_any_step,
+    "free_coordinates": Penalty.free_coordinates,
+    "nearest_units": lambda self, wanted: otu.tree_ones_like(wanted),
+    "in_units": lambda self, units: self,
+}
 
 
 class FlatPenalty(Penalty):
     """A penalty written for one flat vector. This class adapts pytrees and parameters to it."""
 
     _real_only: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        """A user's subclass with its own value or prox keeps none of the shortcuts around them."""
+        super().__init_subclass__(**options)
+        if not cls.__module__.startswith("jaxprox.") and {"__call__", "prox"} & vars(cls).keys():
+            for name, plain in _NO_SHORTCUTS.items():
+                setattr(cls, name, vars(cls).get(name, plain))
 
     @abc.abstractmethod
     def _value(self, v: Array) -> Array: ...
@@ -123,12 +201,12 @@ class FlatPenalty(Penalty):
         return replace(self, **fields)
 
 
-@eqx.filter_jit
+@program
 def _value(penalty: FlatPenalty, x: PyTree) -> Array:
     return penalty.on(x)._value(flatten(x))
 
 
-@eqx.filter_jit
+@program
 def _prox(penalty: FlatPenalty, x: PyTree, step: PyTree) -> PyTree:
     step = with_precision(spread(step, x, "step"), real_dtype(x))
     if step.ndim and not penalty.separable:
@@ -136,8 +214,22 @@ def _prox(penalty: FlatPenalty, x: PyTree, step: PyTree) -> PyTree:
     return unflatten(penalty.on(x)._prox(flatten(x), step), x)
 
 
-def weighted(parameter: Array, weights: Array | None) -> Array:
+def weighted(parameter: Any, weights: Array | None) -> Array:
     return parameter if weights is None else parameter * weights
+
+
+def unweighted(flat: Any) -> Array | None:
+    """Where a `lam` for each coordinate or group, or a weight, is zero. One `lam` is never that."""
+    if flat.weights is None and not flat.lam.ndim:
+        return None
+    return weighted(flat.lam if flat.lam.ndim else 1, flat.weights) == 0
+
+
+def as_mask(mask: Any, x: PyTree) -> PyTree | None:
+    """A flat mask, or one value for all coordinates, in the shape of `x`."""
+    if mask is None:
+        return None
+    return unflatten(jnp.broadcast_to(mask, (size(x),)), jax.tree.map(lambda a: a != 0, x))
 
 
 def magnitude(v: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import Condition, parameter
 from jaxprox._spread import spread
+from jaxprox._trees import flatten
 
 
 def bound() -> Any:
@@ -32,6 +33,17 @@ def bounds_of(flat: Any, v: Array) -> tuple[Array, Array]:
         jnp.full_like(v, jnp.inf),
     )
     return clip(-far, *box), clip(far, *box)
+
+
+def bounds_in_units(penalty: Any, units: PyTree) -> dict[str, Array]:
+    """The bounds on `x/units`, by name."""
+    edges = {name: getattr(penalty, name) for name in ("lower", "upper")}
+    return {n: spread(e, units, n) / flatten(units) for n, e in edges.items() if e is not None}
+
+
+def is_unbounded(flat: Any, v: Array) -> Array:
+    lower, upper = bounds_of(flat, v)
+    return (lower == -jnp.inf) & (upper == jnp.inf)
 
 
 def is_between(v: Array, lower: Array | None, upper: Array | None) -> Array:

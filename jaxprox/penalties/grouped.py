@@ -3,15 +3,17 @@
 from collections.abc import Iterator
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import Condition, Parameter, data, parameter
 from jaxprox._trees import flatten, replace, unflatten
-from jaxprox.penalties.base import FlatPenalty, shrink, weighted
+from jaxprox.penalties.base import FlatPenalty, as_mask, magnitude, shrink, unweighted, weighted
 from jaxprox.penalties.counting import Budget, count_conditions, optional_minimum
-from jaxprox.penalties.groups import Groups, root
-from jaxprox.penalties.sets import Groupwise
+from jaxprox.penalties.groups import Groups, norms, root
+from jaxprox.penalties.sets import Box, Groupwise
+from jaxprox.penalties.units import onto_sphere, powers_of_two, relative
 from jaxprox.penalties.within import Buckets, as_within
 
 
@@ -58,7 +60,25 @@ class GroupL1(Grouped):
         return v * self.groups.expand(jnp.where((norms == 0) & (threshold == 0), 1, factor))
 
     def entry_lams(self, gradient: Array, step: Array) -> Array:
-        return self.norms(gradient)
+        return norms(gradient, self.groups)
+
+    def free_coordinates(self, x: PyTree) -> PyTree | None:
+        flat = self.on(x)
+        free = unweighted(flat)
+        return None if free is None else as_mask(flat.groups.expand(free), x)
+
+    nearest_units = staticmethod(powers_of_two)
+
+    def _scaled_prox(self, v: PyTree, step: Any, units: PyTree) -> PyTree:
+        """A group shrinks by `t/(t + τu²)`, where `t` is the norm that it is left with."""
+        flat, w = self.on(v), flatten(v)
+        unit, top = relative(flatten(units), flat.groups)
+        base = flat.groups.expand(step * flat.strengths * top) * unit**2
+        t = flat.groups.expand(
+            onto_sphere(unit * magnitude(w), base, jnp.ones_like(base), flat.groups)
+        )
+        share = jnp.where(base > 0, t / jnp.where(base > 0, t + base, 1), 1)
+        return unflatten(flatten(units) * w * share, v)
 
     @property
     def convex(self) -> bool:
@@ -147,6 +167,25 @@ class GroupL0(Grouped):
         flat = self.on(x)
         kept = flat.groups.expand(flat.budget.stays(flat.groups.any(flatten(solution) != 0)))
         return unflatten(jnp.where(kept, flat.candidate(flatten(x))[0], 0), x)
+
+    @property
+    def fixed_at_any_step(self) -> bool:
+        return not isinstance(self.within, Buckets)
+
+    def free_coordinates(self, x: PyTree) -> PyTree | None:
+        if self.within is not None or self.weights is None:
+            return None
+        flat = self.on(x)
+        return as_mask(flat.groups.expand(flat.weights == 0), x)
+
+    def nearest_units(self, wanted: PyTree) -> PyTree:
+        if isinstance(self.within, Box):
+            return powers_of_two(wanted)
+        return wanted if self.within is None else jax.tree.map(jnp.ones_like, wanted)
+
+    def in_units(self, units: PyTree) -> "GroupL0":
+        box = self.within
+        return replace(self, within=box.in_units(units)) if isinstance(box, Box) else self
 
     def entry_lams(self, gradient: Array, step: Array) -> Array:
         step = -self.groups.max(-jnp.broadcast_to(step, gradient.shape))

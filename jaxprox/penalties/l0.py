@@ -9,10 +9,26 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import Condition, Parameter, parameter
 from jaxprox._spread import spread
-from jaxprox._trees import flatten, is_complex, size, sums, unflatten
-from jaxprox.penalties.base import FlatPenalty, Pieces, magnitude, soft_threshold, weighted
-from jaxprox.penalties.bounds import bound, box_conditions, clip, is_between
+from jaxprox._trees import flatten, is_complex, replace, size, sums, unflatten
+from jaxprox.penalties.base import (
+    FlatPenalty,
+    Pieces,
+    as_mask,
+    magnitude,
+    soft_threshold,
+    unweighted,
+    weighted,
+)
+from jaxprox.penalties.bounds import (
+    bound,
+    bounds_in_units,
+    box_conditions,
+    clip,
+    is_between,
+    is_unbounded,
+)
 from jaxprox.penalties.counting import Budget, count_conditions, optional_minimum
+from jaxprox.penalties.units import powers_of_two
 
 
 class L0(FlatPenalty):
@@ -111,6 +127,27 @@ class L0(FlatPenalty):
         flat = self.on(x)
         kept = flat.budget.stays(flatten(solution) != 0)
         return unflatten(jnp.where(kept, flat.candidate(flatten(x), step)[0], 0), x)
+
+    @property
+    def fixed_at_any_step(self) -> bool:
+        return True
+
+    def free_coordinates(self, x: PyTree) -> PyTree | None:
+        flat = self.on(x)
+        if (free := unweighted(flat)) is None:
+            return None
+        # A `lam` of zero leaves the other terms, and the count. A weight of zero leaves neither.
+        free &= (flat.l1 == 0) & (flat.l2 == 0) & self.separable
+        free |= weighted(1, flat.weights) == 0
+        return as_mask(free & is_unbounded(flat, flatten(x)), x)
+
+    def nearest_units(self, wanted: PyTree) -> PyTree:
+        return wanted if self.lower is None and self.upper is None else powers_of_two(wanted)
+
+    def in_units(self, units: PyTree) -> "L0":
+        flat, unit = self.on(units), flatten(units)
+        shrinkage = {"l1": flat.l1 * unit, "l2": flat.l2 * unit * unit}
+        return replace(self, **shrinkage, **bounds_in_units(self, units))
 
     zeroing_lam = FlatPenalty._least_lam
 

@@ -11,7 +11,7 @@ from jaxprox._closure import hoist_closures
 from jaxprox._component import Condition, all_conditions
 from jaxprox._inputs import as_variable
 from jaxprox._trees import real_dtype, replace
-from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.base import Penalty, as_mask
 from jaxprox.penalties.separable import Zero
 
 
@@ -71,6 +71,23 @@ class PerLeaf(Penalty):
 
     def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
         return self.map_parts(lambda penalty, v, z: penalty.local_prox(v, step, z), x, solution)
+
+    def free_coordinates(self, x: PyTree) -> PyTree:
+        def of(penalty: Penalty, part: PyTree) -> PyTree:
+            free = penalty.free_coordinates(part)
+            return as_mask(False, part) if free is None else free
+
+        return self.map_parts(of, x)
+
+    def nearest_units(self, wanted: PyTree) -> PyTree:
+        return self.map_parts(lambda penalty, part: penalty.nearest_units(part), wanted)
+
+    def in_units(self, units: PyTree) -> "PerLeaf":
+        return replace(self, penalties=self.map_parts(lambda h, part: h.in_units(part), units))
+
+    @property
+    def fixed_at_any_step(self) -> bool:
+        return all(part.fixed_at_any_step for part in self._parts())
 
     @property
     def is_set(self) -> bool:

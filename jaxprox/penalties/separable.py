@@ -1,17 +1,22 @@
 """Continuous penalties that are a sum over coordinates."""
 
 import abc
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxprox._component import Parameter, parameter
+from jaxprox._spread import spread
+from jaxprox._trees import flatten, replace, unflatten
 from jaxprox.penalties.base import (
     FlatPenalty,
     Pieces,
+    as_mask,
     magnitude,
     shrink,
     soft_threshold,
+    unweighted,
     weighted,
     with_magnitude,
 )
@@ -29,6 +34,9 @@ class Separable(FlatPenalty):
     def _value(self, v: Array) -> Array:
         return jnp.sum(self.terms(v))
 
+    def nearest_units(self, wanted: PyTree) -> PyTree:
+        return wanted
+
     @property
     def separable(self) -> bool:
         return True
@@ -45,6 +53,12 @@ class Zero(Separable):
 
     def _prox(self, v: Array, step: Array) -> Array:
         return v
+
+    def free_coordinates(self, x: PyTree) -> PyTree:
+        return as_mask(True, x)
+
+    def in_units(self, units: PyTree) -> "Zero":
+        return self
 
     @property
     def is_set(self) -> bool:
@@ -71,6 +85,35 @@ class Weighted(Separable):
         """For each coordinate, the least `lam·weight` at which a step from zero stays at zero."""
         return jnp.abs(gradient)
 
+    def free_coordinates(self, x: PyTree) -> PyTree | None:
+        return as_mask(unweighted(self.on(x)), x)
+
+
+class Folded(Weighted):
+    """A penalty that is concave on each side of zero."""
+
+    @abc.abstractmethod
+    def _knots(self) -> list[Array]:
+        """The sizes at which one of the `pieces` ends and the next begins."""
+
+    def piece_at(self, v: Array) -> tuple[Array, Array]:
+        """For each coordinate, the piece that it lies on. At zero only the slope counts."""
+        (slope, curvature), *others = self.pieces()
+        for knot, (a, b) in zip(self._knots(), others, strict=True):
+            beyond = jnp.abs(v) >= knot
+            slope, curvature = jnp.where(beyond, a, slope), jnp.where(beyond, b, curvature)
+        return slope, jnp.where(v == 0, 0, curvature)
+
+    def local_prox(self, x: PyTree, step: Any, solution: PyTree) -> PyTree:
+        (slope, curvature), step = self.on(x).piece_at(flatten(solution)), spread(step, x, "step")
+        stiffness = 1 + step * curvature
+        shrunk = soft_threshold(flatten(x), step * slope)
+        return unflatten(shrunk / jnp.where(stiffness == 0, 1, stiffness), x)
+
+    @property
+    def fixed_at_any_step(self) -> bool:
+        return True
+
 
 class L1(Weighted):
     """The Lasso penalty `λ·Σ wᵢ|xᵢ|`.
@@ -88,6 +131,9 @@ class L1(Weighted):
 
     def _prox(self, v: Array, step: Array) -> Array:
         return soft_threshold(v, step * self.strengths)
+
+    def in_units(self, units: PyTree) -> "L1":
+        return replace(self, weights=weighted(flatten(units), self.on(units).weights))
 
     @property
     def convex(self) -> bool:
@@ -122,7 +168,7 @@ class ElasticNet(Weighted):
         return True
 
 
-class MCP(Weighted):
+class MCP(Folded):
     """The minimax concave penalty: `λ|x| − x²/(2γ)` up to `|x| = γλ`, then `γλ²/2`.
 
     `lam` and `weights` are as for `L1`; a weight multiplies `λ`. `gamma` is positive.
@@ -137,6 +183,9 @@ class MCP(Weighted):
     def pieces(self) -> Pieces:
         return [(self.strengths, -1 / self.gamma), (0, 0)]
 
+    def _knots(self) -> list[Array]:
+        return [self.gamma * self.strengths]
+
     def _prox(self, v: Array, step: Array) -> Array:
         size, lam, gamma = magnitude(v), self.strengths, self.gamma
         is_convex = step < gamma
@@ -149,7 +198,7 @@ class MCP(Weighted):
         return jnp.abs(gradient) * jnp.sqrt(jnp.maximum(1, step / self.gamma))
 
 
-class SCAD(Weighted):
+class SCAD(Folded):
     """The smoothly clipped absolute deviation: slope `λ` up to `|x| = λ`, falling to 0 at `γλ`.
 
     `lam` and `weights` are as for `L1`; a weight multiplies `λ`. `gamma` exceeds 1.
@@ -169,6 +218,9 @@ class SCAD(Weighted):
             (self.gamma * self.strengths / (self.gamma - 1), 1 / (1 - self.gamma)),
             (0, 0),
         ]
+
+    def _knots(self) -> list[Array]:
+        return [self.strengths, self.gamma * self.strengths]
 
     def _prox(self, v: Array, step: Array) -> Array:
         size, lam, gamma = magnitude(v), self.strengths, self.gamma

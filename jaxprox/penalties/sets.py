@@ -9,10 +9,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import Condition, Parameter, parameter
-from jaxprox._trees import all_finite, epsilon, gather, replace, scatter, stop_gradient
-from jaxprox.penalties.base import FlatPenalty, Pieces
-from jaxprox.penalties.bounds import bound, box_conditions, clip, is_between
+from jaxprox._trees import (
+    all_finite,
+    epsilon,
+    flatten,
+    gather,
+    replace,
+    scatter,
+    stop_gradient,
+    unflatten,
+)
+from jaxprox.penalties.base import FlatPenalty, Pieces, as_mask, magnitude
+from jaxprox.penalties.bounds import (
+    bound,
+    bounds_in_units,
+    box_conditions,
+    clip,
+    is_between,
+    is_unbounded,
+)
 from jaxprox.penalties.groups import Partition, Whole, norms
+from jaxprox.penalties.units import onto_sphere, powers_of_two, relative
 
 WHOLE = Whole()
 
@@ -97,6 +114,15 @@ class Box(Groupwise):
     def terms(self, v: Array) -> Array:
         return jnp.where(is_between(v, self.lower, self.upper), jnp.zeros_like(v), jnp.inf)
 
+    def free_coordinates(self, x: PyTree) -> PyTree | None:
+        flat = self.on(x)
+        if any(edge.ndim == 0 for edge in jax.tree.leaves((flat.lower, flat.upper))):
+            return None
+        return as_mask(is_unbounded(flat, flatten(x)), x)
+
+    def in_units(self, units: PyTree) -> "Box":
+        return replace(self, **bounds_in_units(self, units))
+
     @property
     def separable(self) -> bool:
         return True
@@ -126,6 +152,17 @@ class Ball(Groupwise):
     def _contains(self, v: Array, groups: Partition = WHOLE) -> Array:
         shift = 2 * epsilon(v) * norms(jnp.broadcast_to(self.center, v.shape), groups)
         return norms(v - self.center, groups) <= self.radius * (1 + slack(v, groups)) + shift
+
+    nearest_units = staticmethod(powers_of_two)
+
+    def _scaled_prox(self, v: PyTree, step: Any, units: PyTree) -> PyTree:
+        flat, unit = self.on(v), flatten(units)
+        offset, rate = unit * flatten(v) - flat.center, relative(unit, WHOLE)[0] ** 2
+        sizes = magnitude(offset) / jnp.where(flat.radius > 0, flat.radius, 1)
+        shrunk = offset / (1 + rate * onto_sphere(sizes, jnp.ones_like(rate), rate, WHOLE))
+        # The last of the way is radial, for rounding's sake. That must not count as a derivative.
+        x = flat.center + shrunk
+        return unflatten(x + jax.lax.stop_gradient(flat._project(x) - x), v)
 
     def section(self, v: Array, index: Array) -> "Ball":
         """The ball that is left to the coordinates `index` when the others stay at `v`."""

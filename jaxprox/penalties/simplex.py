@@ -1,16 +1,19 @@
 """The simplex, the sparse simplex and the ℓ1 ball, which share one projection."""
 
-from typing import ClassVar
+import functools
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxprox._component import Parameter, parameter
+from jaxprox._trees import flatten, unflatten
 from jaxprox.penalties.base import magnitude, with_magnitude
 from jaxprox.penalties.counting import largest
 from jaxprox.penalties.sets import Set, slack
+from jaxprox.penalties.units import onto_weighted_simplex, powers_of_two
 
 
 def _onto_simplex(v: Array, total: Array, allowed: Array | bool = True) -> Array:
@@ -38,6 +41,12 @@ class Simplex(Set):
     def _contains(self, v: Array) -> Array:
         return _on_simplex(v, self.total)
 
+    nearest_units = staticmethod(powers_of_two)
+
+    def _scaled_prox(self, v: PyTree, step: Any, units: PyTree) -> PyTree:
+        unit = flatten(units)
+        return unflatten(onto_weighted_simplex(unit * flatten(v), self.on(v).total, unit), v)
+
 
 class SparseSimplex(Set):
     """The points of `Simplex(total)` with at most `max_nonzero` nonzeros. It is not convex."""
@@ -63,10 +72,16 @@ class L1Ball(Set):
 
     radius: Parameter = parameter(1.0, at_least=0)
 
-    def _project(self, v: Array) -> Array:
+    def _project(self, v: Array, onto: Any = _onto_simplex) -> Array:
         sizes, has_room = magnitude(v), self.radius > 0
-        shrunk = jnp.where(has_room, _onto_simplex(sizes, jnp.where(has_room, self.radius, 1)), 0)
+        shrunk = jnp.where(has_room, onto(sizes, jnp.where(has_room, self.radius, 1)), 0)
         return jnp.where(jnp.sum(sizes) <= self.radius, v, with_magnitude(v, shrunk))
+
+    nearest_units = staticmethod(powers_of_two)
+
+    def _scaled_prox(self, v: PyTree, step: Any, units: PyTree) -> PyTree:
+        onto = functools.partial(onto_weighted_simplex, units=flatten(units))
+        return unflatten(self.on(v)._project(flatten(units) * flatten(v), onto), v)
 
     def _contains(self, v: Array) -> Array:
         return jnp.sum(jnp.abs(v)) <= self.radius * (1 + slack(v))

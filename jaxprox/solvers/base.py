@@ -123,6 +123,10 @@ class Solver(Component):
     def check(self, loss: Loss, penalty: Penalty) -> None:
         """Raise, before any solve, if this solver cannot take the loss or the penalty."""
 
+    def meets_own_goal(self, value: Array) -> ArrayLike:
+        """Whether the user gave this solver an end of its own, which needs no further check."""
+        return False
+
     def adapted_loss(self, loss: Loss) -> Loss:
         """An equal loss on which this solver is faster. The engine asks once for each solve."""
         return loss

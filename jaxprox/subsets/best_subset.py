@@ -13,15 +13,17 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxprox._inputs import canonical
 from jaxprox._trees import is_traced, replace, stop_gradient
 from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.minimize import reported, solve_one
+from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
+from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
+from jaxprox.engine.working import prepare
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.references import MaxOf
-from jaxprox.subsets.flat_problem import as_subset_problem, conclude, standardise
+from jaxprox.subsets.flat_problem import as_subset_problem, conclude, flattened
 from jaxprox.subsets.recombination import search_supports
 from jaxprox.subsets.refit_search import Capacity, held_units, is_plain
 
@@ -37,14 +39,13 @@ def require_effort(effort: Any) -> int:
 def search(
     given: Problem, key: Array, effort: int, capacity: int | None, mesh: Mesh | None
 ) -> Solution:
-    """The search on a checked problem. Monotone NPG finishes it, and so decides the status."""
+    """The search on a prepared problem. Monotone NPG finishes it, and so decides the status."""
     given = as_subset_problem(given, "best_subset")
-    standard = standardise(replace(given, solver=canonical(_FINISHER)))
-    frozen = stop_gradient(standard.problem)
-    room = Capacity.of(given, capacity, is_traced((frozen, key)))
-    v, stats, room = search_supports(frozen, key, effort, room, is_plain(given), mesh)
-    solution = solve_one(replace(standard.problem, x0=v))
-    return conclude(solution, standard.unit, given.x0, stats, room.is_full(held_units(frozen, v)))
+    flat, frame = flattened(stop_gradient(replace(given, solver=canonical(_FINISHER))))
+    room = Capacity.of(given, capacity, is_traced((flat, key)))
+    v, stats, room = search_supports(flat, key, effort, room, is_plain(given), mesh)
+    solution = solve_one(replace(flat, x0=v))
+    return conclude(given, frame, solution, stats, room.is_full(held_units(flat, v)))
 
 
 def _warn_above_rank(problem: Problem, x: Array) -> None:
@@ -101,7 +102,7 @@ def best_subset(
     """
     effort, key = require_effort(effort), jax.random.key(0) if key is None else key
     given = finalise(make_problem(loss, penalty, x0))
-    solution = search(given, key, effort, capacity, as_lane_mesh(mesh))
+    solution = search(prepare(given), key, effort, capacity, as_lane_mesh(mesh))
     if warn and not is_traced((given, solution)) and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1:
         _warn_above_rank(given, solution.x)
-    return reported(solution, warn, stacklevel=3)
+    return reported(solution, given.loss, warn)

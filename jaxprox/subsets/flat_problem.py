@@ -1,20 +1,22 @@
 """Puts a subset problem in the form that the searches expect: one real vector, evenly scaled."""
 
 from collections.abc import Collection
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import flatten, is_complex, replace, size, unflatten
+from jaxprox._programs import cold_program
+from jaxprox._trees import flatten, is_complex, replace, unflatten
+from jaxprox.engine.frame import Frame
+from jaxprox.engine.implicit import differentiable
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.working import Working, restored
 from jaxprox.losses.base import Loss
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
-from jaxprox.losses.matrices import Matrix
 from jaxprox.penalties.grouped import GroupL0
 from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.base import Stats
@@ -25,29 +27,19 @@ PlainProblem = Problem[LeastSquares, L0]
 
 
 class Flattened(Loss):
-    """A loss of a pytree `x`, as a loss of the vector `flatten(x)/unit`."""
+    """A loss of a pytree `x`, as a loss of the vector `flatten(x)`."""
 
     loss: Loss
     like: PyTree
-    unit: Array
 
     def __call__(self, v: Array) -> Array:
-        return self.loss(unflatten(v * self.unit, self.like))
+        return self.loss(unflatten(v, self.like))
 
     def gradient_scale(self, v: Array) -> Array | None:
-        if self.loss.gradient_scale(self.like) is None:
-            return None
-        return jnp.max(jnp.abs(self.value_and_grad(jnp.zeros_like(v))[1]))
+        return self.loss.gradient_scale(self.like)
 
     def for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
         return replace(self, loss=self.loss.for_batch(lanes, varying))
-
-
-class Standard(NamedTuple):
-    """The problem in `v`, where `flatten(x) = v·unit`."""
-
-    problem: SubsetProblem
-    unit: Array
 
 
 def as_subset_problem(problem: Problem, caller: str) -> SubsetProblem:
@@ -61,33 +53,32 @@ def as_subset_problem(problem: Problem, caller: str) -> SubsetProblem:
     return cast(SubsetProblem, problem)
 
 
-@eqx.filter_jit
-def standardise(problem: SubsetProblem) -> Standard:
-    """Scale each coordinate to a curvature near 1, by a power of two so that nothing is rounded."""
-    loss: Any = problem.loss
-    x = problem.x0
-    penalty = problem.penalty.on(x)
-    unit = jnp.ones(size(x), flatten(x).dtype)
-    if isinstance(getattr(loss, "operator", None), Matrix) and not getattr(penalty, "within", 0):
-        curvature = jax.lax.stop_gradient(
-            flatten(loss.hessian_diagonal(jnp.zeros_like(x), peak=True))
-        )
-        exponent = jnp.round(-0.5 * jnp.log2(jnp.where(curvature > 0, curvature, 1)))
-        unit = jnp.ldexp(unit, exponent.astype(jnp.int32))
-    if isinstance(penalty, L0):
-        bounds = {n: getattr(penalty, n) for n in ("lower", "upper")}
-        bounds = {name: edge / unit for name, edge in bounds.items() if edge is not None}
-        penalty = replace(penalty, l1=penalty.l1 * unit, l2=penalty.l2 * unit * unit, **bounds)
-    if has_columns(loss) and x.ndim == 1:
-        loss = replace(loss, A=loss.operator.scaled(unit))
-    else:
-        loss = Flattened(loss, x, unit)
-    return Standard(replace(problem, loss=loss, penalty=penalty, x0=flatten(x) / unit), unit)
+@cold_program
+def _flat_parts(problem: SubsetProblem) -> tuple[Any, ...]:
+    own, frame = Working.of(problem)
+    loss, penalty = (
+        replace(own.loss, A=None) if frame.unit is not None else None,
+        cast(Counting, own.penalty),
+    )
+    return loss, penalty.on(own.x0), flatten(own.x0), own.options, frame
 
 
-@jax.jit
-def conclude(solution: Solution, unit: Array, like: PyTree, stats: Stats, full: Array) -> Solution:
-    """The solution in the user's coordinates, with the search's work and a full capacity noted."""
+def flattened(problem: SubsetProblem) -> tuple[SubsetProblem, Frame]:
+    """A prepared problem in its working variables, as one vector, and the way back."""
+    loss, penalty, v, options, frame = _flat_parts(problem)
+    # The matrix goes round the program, which would copy it.
+    loss = problem.loss if loss is None else replace(loss, A=cast(Frame, problem.frame).A)
+    if not (has_columns(loss) and problem.x0.ndim == 1):
+        loss = Flattened(loss, problem.x0)
+    return Problem(loss, penalty, v, problem.solver, options, Frame(frame.norms)), frame
+
+
+@cold_program
+def conclude(
+    given: Problem, frame: Frame, solution: Solution, stats: Stats, full: Array
+) -> Solution:
+    """The solution of the problem as `given`, with the search's work and a full capacity noted."""
     status = jnp.where(solution.converged & full, Status.capacity_full.value, solution.status)
     stats = jax.tree.map(jnp.add, solution.stats, stats)
-    return replace(solution, x=unflatten(solution.x * unit, like), status=status, stats=stats)
+    solution = replace(solution, x=unflatten(solution.x, given.x0), status=status, stats=stats)
+    return differentiable(given, restored(frame, solution))

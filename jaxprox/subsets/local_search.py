@@ -8,20 +8,21 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxprox._programs import program
 from jaxprox._progress import repeat
 from jaxprox._trees import is_traced, replace, stop_gradient
-from jaxprox.engine.implicit import differentiable
-from jaxprox.engine.minimize import reported, solve_one
+from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, finalise, make_problem
+from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.working import prepare
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, Stats
-from jaxprox.subsets.flat_problem import as_subset_problem, conclude, standardise
+from jaxprox.subsets.flat_problem import as_subset_problem, conclude, flattened
 from jaxprox.subsets.moves import improves, improving_move
 from jaxprox.subsets.refit_search import Capacity, held_units
 
-_move = eqx.filter_jit(improving_move)
-_differentiable = eqx.filter_jit(differentiable)
+_move = program(improving_move)
 
 
 class _Progress(NamedTuple):
@@ -67,16 +68,19 @@ def local_search(
         for one in solvers
     ]
     given = as_subset_problem(stages[-1], "local_search")
-    standard, traced = standardise(given), is_traced(stages)
-    frozen, inner = stop_gradient((standard.problem, [stage.solver for stage in stages]))
-    traced |= is_traced(frozen)
+    given = prepare(given)
+    frozen, frame = flattened(stop_gradient(given))
+    inner = stop_gradient([(stage.solver, stage.options) for stage in stages])
+    traced = is_traced((stages, frozen))
     room = Capacity.of(given, capacity, traced)
 
     def one_round(progress: _Progress) -> _Progress:
         nonlocal room
         solution, v = progress.solution, progress.start
-        for one in inner:
-            solution = _added(solve_one(replace(frozen, x0=v, solver=one)), solution)
+        for one, options in inner:
+            solution = _added(
+                solve_one(replace(frozen, x0=v, solver=one, options=options)), solution
+            )
             v = solution.x
         room = room.fitting(held_units(frozen, v))
         v, value = _move(frozen, v, solution.value, room.now, refit, 4)
@@ -86,9 +90,9 @@ def local_search(
     start = _Progress(blank, frozen.x0, jnp.int32(0), jnp.array(True))
     last = repeat(lambda p: p.improved & (p.moves <= max_moves), one_round, start, traced)
     status = jnp.where(last.improved, Status.step_limit.value, last.solution.status)
-    solution = _differentiable(standard.problem, replace(last.solution, status=status))
     full = room.is_full(held_units(frozen, last.solution.x))
-    return reported(conclude(solution, standard.unit, given.x0, Stats(), full), warn, stacklevel=3)
+    solution = conclude(given, frame, replace(last.solution, status=status), Stats(), full)
+    return reported(solution, given.loss, warn)
 
 
 @jax.jit

@@ -6,20 +6,21 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import require_count
+from jaxprox._programs import program
 from jaxprox._trees import epsilon, flatten, is_traced, max_abs, unflatten
 from jaxprox.engine.problem import LossLike, finalise, make_problem
+from jaxprox.engine.working import prepare
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l0 import L0
 from jaxprox.subsets.counted_units import Units
-from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, standardise
+from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, flattened
 from jaxprox.subsets.move_scores import score_moves
 from jaxprox.subsets.moves import moved
 from jaxprox.subsets.refit import objective, support_residual
@@ -73,12 +74,12 @@ class Optimality:
     move: Move | None
 
 
-_scores = eqx.filter_jit(score_moves)
-_moved = eqx.filter_jit(moved)
-_objective = eqx.filter_jit(objective)
+_scores = program(score_moves)
+_moved = program(moved)
+_objective = program(objective)
 
 
-@eqx.filter_jit
+@program
 def _values(
     problem: SubsetProblem, units: Units, v: Array, leaving: Array, optimised: Array
 ) -> Array:
@@ -87,7 +88,7 @@ def _values(
     )
 
 
-@eqx.filter_jit
+@program
 def _first_order(
     given: SubsetProblem, problem: SubsetProblem, units: Units, slots: Array
 ) -> tuple[Array, ...]:
@@ -145,7 +146,7 @@ def optimality(
     """
     given = as_subset_problem(finalise(make_problem(loss, penalty, x, tol=tol)), "optimality")
     order = require_count(order, "order")
-    problem, unit = standardise(given)
+    problem, frame = flattened(prepare(given, centre=False))  # centring would couple coordinates
     if is_traced(problem):
         raise TypeError("optimality needs concrete values. Call it outside jit, grad and vmap.")
     v, value = problem.x0, float(_objective(problem, problem.x0))
@@ -175,7 +176,7 @@ def optimality(
             return None
         point = _moved(problem, units, v, moves[0][best], moves[1][best], _REFIT_STEPS)[0]
         return Move(
-            *exchanges[best], float(values[best] - value), unflatten(point * unit, given.x0)
+            *exchanges[best], float(values[best] - value), frame.outward(unflatten(point, given.x0))
         )
 
     counted = [u for u in support if units.counted[u]]

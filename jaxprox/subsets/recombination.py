@@ -6,13 +6,13 @@ NPG stalls.
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxprox._programs import program
 from jaxprox._progress import repeat
 from jaxprox._trees import is_traced, replace, with_precision
 from jaxprox.engine.devices import solve_lanes
@@ -42,7 +42,7 @@ class _Search(NamedTuple):
     stats: Stats
 
 
-@eqx.filter_jit
+@program
 def _open(problem: SubsetProblem, v: Array, value: Array, key: Array) -> _Search:
     starts = scattered(v, value, key, _STARTS)
     if message_passing.applies(problem):
@@ -53,7 +53,7 @@ def _open(problem: SubsetProblem, v: Array, value: Array, key: Array) -> _Search
     return _Search(pool, starts, jnp.int32(0), jnp.int32(0), Stats())
 
 
-@eqx.filter_jit
+@program
 def _explore(
     problem: SubsetProblem, search: _Search, rough: bool, mesh: Mesh | None
 ) -> tuple[Pool, Array, Stats]:
@@ -62,7 +62,7 @@ def _explore(
     A `rough` batch runs in float32, at twice the speed. Only its supports matter.
     """
     options = Options(ObjectiveChange(), 0, _NPG_TOL, _NPG_STEPS)
-    batch = replace(problem, solver=NPG(), options=options), {"x0": search.starts}
+    batch = replace(problem, solver=NPG(), options=options, frame=None), {"x0": search.starts}
     solved = solve_lanes(
         *(with_precision(batch, np.dtype(np.float32)) if rough else batch), None, mesh
     )
@@ -90,7 +90,7 @@ def search_supports(
     plain: bool | None,
     mesh: Mesh | None,
 ) -> tuple[Array, Stats, Capacity]:
-    """The best point found for a standardised problem, NPG's work, and the final capacity."""
+    """The best point found for a flattened problem, NPG's work, and the final capacity."""
     patience = _FIRST_WALK * effort or _QUICK_WALK
     v, value, capacity = polish(problem, problem.x0, key, patience, capacity, plain)
     if effort == 0:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox._trees import gather, matmul, replace, scatter, select
-from jaxprox.engine.loop import solve
+from jaxprox.engine.loop import run_solver
 from jaxprox.engine.problem import Options, Problem
 from jaxprox.engine.stopping import Stationarity
 from jaxprox.losses.base import Loss
@@ -132,4 +132,4 @@ def refit(problem: SubsetProblem, v: Array, index: Array, max_steps: int) -> Arr
     y = jax.lax.while_loop(lambda c: c[3] & (c[2] < _NEWTON_STEPS), newton, start)[0]
     loss = replace(loss, scale=problem.loss.gradient_scale(v))
     options = Options(Stationarity(), 0, Stationarity.tolerances[8 * v.dtype.itemsize], max_steps)
-    return scatter(v, index, solve(Problem(loss, kept, y, NPG(), options), checked=False).x)
+    return scatter(v, index, run_solver(Problem(loss, kept, y, NPG(), options), checked=False).x)

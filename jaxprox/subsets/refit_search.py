@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxprox._component import require_count
+from jaxprox._programs import cold_program, program
 from jaxprox._trees import is_traced, only_if, replace, select, size
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
@@ -70,13 +70,13 @@ class Capacity(NamedTuple):
         return self._replace(now=now)
 
 
-@eqx.filter_jit
+@cold_program
 def held_units(problem: SubsetProblem, v: Array) -> Array:
     units = Units.of(problem.penalty, len(v))
     return jnp.sum(units.active(v) | ~units.counted)
 
 
-@eqx.filter_jit
+@program
 def _polish(
     problem: SubsetProblem, v: Array, key: Array, patience: Array, capacity: int, plain: bool | None
 ) -> tuple[Array, Array]:

@@ -12,18 +12,20 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox._component import enforce, parameters, require_count
 from jaxprox._inputs import as_numeric
+from jaxprox._programs import cold_program
 from jaxprox._trees import is_staging, is_traced, replace, take
 from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.minimize import reported
 from jaxprox.engine.problem import LossLike, Problem
+from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
+from jaxprox.engine.working import prepare
 from jaxprox.losses.base import as_loss
 from jaxprox.paths.l0_grid import STRATEGIES
 from jaxprox.paths.over_grid import Grid, at, sweep
 from jaxprox.paths.path import (
     Path,
-    geometric_grid,
     make_grid_problem,
+    on_own_grid,
     read_grid,
     sweep_mode,
     uses_moves,
@@ -51,7 +53,7 @@ def _second_grid(penalty: Penalty, second: Mapping[str, Any] | None) -> tuple[st
     return name, values
 
 
-@eqx.filter_jit
+@cold_program
 def _head(solutions: Solution, count: int) -> Solution:
     return take(solutions, slice(count))
 
@@ -127,7 +129,7 @@ def cross_validate(
         return walk.results()
 
     def by_sweep(problem: Problem) -> tuple[Grid, Solution, np.ndarray]:
-        grid = given or geometric_grid(problem, num, ratio)
+        problem, grid = (problem, given) if given else on_own_grid(problem, num, ratio)
         problem = replace(problem, loss=split.loss(problem.loss, 0))
         chosen = sweep_mode(problem, solver, mode, mesh)
         solved = sweep(problem, grid, split.training, chosen, mesh, progress)
@@ -135,11 +137,11 @@ def cross_validate(
 
     name, values = _second_grid(base.penalty, second)
     run = by_subsets if isinstance(penalty, Counting) else by_sweep
-    results = [run(base if name is None else at(base, name, value)) for value in values]
+    results = [run(prepare(base if name is None else at(base, name, value))) for value in values]
     lowest = [np.nan_to_num(errors.mean(0), nan=np.inf).min() for *_, errors in results]
     best = int(np.argmin(lowest))
     grid, solved, errors = results[best]
-    on_all = _head(reported(solved, warn, stacklevel=3), len(grid.values))
+    on_all = _head(reported(solved, base.loss, warn), len(grid.values))
     result = CrossValidation(Path.of(on_all, grid), jnp.asarray(errors))
     if name is None:
         return result

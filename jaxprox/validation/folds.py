@@ -4,17 +4,17 @@ import numbers
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox._programs import cold_program
 from jaxprox._trees import replace
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.base import Loss
 from jaxprox.losses.glm import Logistic
-from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.linear import LinearModel, column_moments
 from jaxprox.penalties.l0 import L0
 
 
@@ -39,7 +39,7 @@ class Folds(NamedTuple):
         return np.asarray(_mean_losses(self.held_out, xs, self.fits))
 
 
-@eqx.filter_jit
+@cold_program
 def _mean_losses(held_out: Sequence[Loss], xs: PyTree, fits: int) -> Array:
     def mean(loss: Loss, fit: int) -> Array:
         own = jax.tree.map(lambda a: jnp.split(a, fits)[fit], xs)
@@ -114,9 +114,8 @@ def in_fold(problem: Problem, loss: Any) -> Problem:
     """The problem with the loss of one fold."""
     penalty = problem.penalty
     if isinstance(penalty, Standardised):
-        share, A = loss.row_weights() / jnp.sum(loss.row_weights()), loss.operator
-        squares, mean = A.squared_norms(share), A.adjoint(share, loss.zeros())
-        has_intercept = jnp.any((penalty.weights == 0) & (squares > 0))
-        variance = np.asarray(jnp.maximum(squares - has_intercept * mean**2, 0))
+        mean, spread = map(np.asarray, column_moments(loss))
+        has_intercept = np.any((penalty.weights == 0) & (spread == 0) & (mean != 0))
+        variance = spread**2 + (0 if has_intercept else mean**2)
         penalty = replace(penalty, l1=penalty.l1 * variance**0.5, l2=penalty.l2 * variance)
     return replace(problem, loss=loss, penalty=penalty)

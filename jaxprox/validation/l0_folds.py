@@ -9,13 +9,12 @@ from jaxtyping import Array
 
 from jaxprox._progress import shown
 from jaxprox._trees import is_complex, real_dtype
-from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.paths.l0_grid import Stop, Walker
-from jaxprox.paths.lam_max import lam_max
+from jaxprox.paths.lam_max import top_of_path
 from jaxprox.paths.over_grid import Grid, at
-from jaxprox.paths.path import by_moves, stacked
+from jaxprox.paths.path import by_moves, by_solver, stacked
 from jaxprox.subsets.best_subset import search
 from jaxprox.validation.folds import Folds, in_fold
 
@@ -45,7 +44,7 @@ class SubsetPath:
         ]
 
     def _visit(self, value: float, last: Stop | None) -> Stop:
-        return self._stop(value, self._solved(value, last, by_moves if self.moves else solve_one))
+        return self._stop(value, self._solved(value, last, by_moves if self.moves else by_solver))
 
     @property
     def _best(self) -> int:
@@ -59,7 +58,7 @@ class SubsetPath:
         """Fill `stops`, from the sparsest."""
         if self.grid is None:
             full = self.problems[0]
-            top = float(lam_max(full.loss, full.penalty, full.x0))
+            top = float(top_of_path(at(full, "lam", 1.0))[0])
             walker = Walker(full, self._visit, top, self.moves, num)
             for stop in shown(walker.stops(strategy), progress):
                 self.stops.append(stop)

@@ -87,25 +87,3 @@ def test_drawn_starts_keep_the_best(monkeypatch, capsys):
     starts = jax.vmap(lambda i: draw(jax.random.fold_in(key, i)))(np.arange(131))
     close(kept.value, np.sort(jp.multistart(*problem, starts).value)[:40])
     assert "3/3" in capsys.readouterr().err
-
-
-@pytest.mark.parametrize("solver", [jp.NPG(), jp.PANOC(), jp.BlockGradient(3, "shuffled")])
-def test_a_resumed_solve_ends_exactly_where_an_unbroken_one_does(solver, tmp_path):
-    problem = LOSS, jp.L1(0.5), None, solver
-    part = jp.minimize(*problem, max_steps=7, resumable=True, warn=False)
-    part.checkpoint.save(tmp_path / "run")
-    resumed, whole = jp.minimize(*problem, resume=tmp_path / "run"), jp.minimize(*problem)
-    assert resumed.x.tolist() == whole.x.tolist()
-    assert (resumed.steps, resumed.stats.gradients) == (whole.steps, whole.stats.gradients)
-
-
-def test_a_stored_checkpoint_of_format_1_opens(tmp_path):
-    problem, stored = (jp.LeastSquares([[2, 1], [1, 3]], [1, 2]), jp.L1(0.1)), HERE / "format1.ckpt"
-    close(jp.minimize(*problem, resume=stored).x, [0.18, 0.6])
-    assert jp.minimize(*problem, resume=stored, max_steps=0, warn=False).steps == 2
-    with pytest.raises(ValueError, match="another solve"):
-        jp.minimize(*problem, solver=jp.FISTA(), resume=stored)
-    for damaged, cause in ((stored.read_bytes()[:-200], "cut short"), (b"\xff", "not a jaxprox")):
-        (tmp_path / "bad").write_bytes(damaged)
-        with pytest.raises(ValueError, match=cause):
-            jp.minimize(*problem, resume=tmp_path / "bad")

@@ -29,9 +29,10 @@ from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.block_view import BlockPenalty, BlockView, Cursor, image_of
 from jaxprox.solvers.parts.blocks import Blockwise
 from jaxprox.solvers.parts.model import QuadraticModel, solve_model
-from jaxprox.solvers.parts.points import Point
+from jaxprox.solvers.parts.points import Point, rounding
 
 _DIFFERENCES = {"forward": (1, 0), "backward": (0, -1), "central": (1, -1)}
+_TIMID = 0.01  # the curvature along a sweep, over σ, at which σ halves
 _INNER_STEPS, _INNER_SHARE = 200, 1e-3  # the model is solved to this share of its first residual
 
 
@@ -52,9 +53,11 @@ class _Sweep(NamedTuple):
 class DerivativeFreeBCD(Blockwise):
     """Block proximal steps on finite differences. `f` is never differentiated: see `BlackBox`.
 
-    A sweep is accepted if `F` falls by `αε²/σ`, and otherwise `σ` doubles. The method has its own
+    A sweep is accepted if `F` falls by `αε²/σ`, and otherwise `σ` doubles. It halves again
+    when it is a hundred times the curvature, as after a far start. The method has its own
     stopping test, `σ‖s‖∞ < ε` or `F ≤ target`. The residual is `σ‖s‖∞` in units that put `ε` at
-    the default `tol`, which is 1e-7, or 3e-3 in float32.
+    the default `tol`, which is 1e-7, or 3e-3 in float32. Unless you give `eps`, the engine then
+    checks the point by a Newton step on central differences.
 
     The penalty is convex and separable, or a `Ball` or a `HalfSpace`. Blocks that cannot move alone
     on the boundary of those two may still move together, so there each sweep ends with a joint
@@ -109,6 +112,9 @@ class DerivativeFreeBCD(Blockwise):
     def check(self, loss: Loss, penalty: Penalty) -> None:
         splits = penalty.convex and (penalty.separable or isinstance(penalty, Sectioned))
         require(self, penalty, splits, "a convex separable penalty, a ball or a half-space")
+
+    def meets_own_goal(self, value: Array) -> Array:
+        return (value <= self.target) | (self.eps is not None)
 
     def _slopes(self, view: BlockView, spacing: Any) -> tuple[Array, Array]:
         """The differences along the block's coordinates, and the values of `f` spent."""
@@ -210,9 +216,17 @@ class DerivativeFreeBCD(Blockwise):
         value = smooth + penalty(z)
         residual = jnp.where(value <= self.target, 0, tol * sweep.push / eps)
         falls = state.value - value >= self.decrease * eps**2 / old.sigma
-        accepted = jnp.isfinite(value) & (falls | (residual <= tol))
+        level = (value <= state.value + rounding(state.value)) | (self.eps is not None)
+        accepted = jnp.isfinite(value) & (falls | (residual <= tol) & level)
         trial = Point(z, value, smooth, unflatten(sweep.gradient, z), 1 / old.sigma, residual)
-        sigma = jnp.where(accepted, 1, 2) * old.sigma
+        # A `σ` that rose on the way from a far start comes down again once `f` looks linear to it.
+        move = sweep.cursor.whole - start
+        bent = smooth - cursor.smooth - jnp.sum(sweep.gradient * move)
+        timid = jnp.abs(bent) + rounding(smooth) < _TIMID * old.sigma * jnp.sum(move**2)
+        least = 0 if self.sigma is None else self.sigma
+        sigma = (
+            jnp.where(accepted, jnp.where(timid & (old.sigma >= 2 * least), 0.5, 1), 2) * old.sigma
+        )
         return state.after(trial, accepted).replace(
             memory=old._replace(sigma=sigma, sweeps=old.sweeps + accepted),
             stalled=jnp.all(sweep.cursor.whole == start) | (old.sigma > 1e30),

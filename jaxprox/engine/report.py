@@ -1,0 +1,56 @@
+"""The warning of an eager call that has not converged."""
+
+import warnings
+from collections.abc import Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from jaxprox._trees import is_traced
+from jaxprox.engine.solution import ConvergenceWarning, Solution, Status
+from jaxprox.losses.base import Loss
+from jaxprox.losses.columns import stored
+from jaxprox.losses.linear import LinearModel, column_moments
+
+AnySolution = TypeVar("AnySolution", bound=Solution)
+
+_AWKWARD = 30  # a ratio of sizes that slows a gradient method a thousandfold
+
+
+def _awkward_column(loss: Loss, names: Sequence[Any] | None) -> str:
+    """A sentence on the column that is furthest from zero or from the usual size, if far."""
+    if not isinstance(loss, LinearModel) or is_traced(loss) or (A := stored(loss.A)) is None:
+        return ""
+    if A.matrix.ndim != 2 or loss.row_weights().shape != A.matrix.shape[:1]:  # a batch of data
+        return ""
+    mean, spread = (np.abs(np.asarray(a)).astype(float) for a in column_moments(loss))
+    varies = np.flatnonzero(spread > 0)
+    if not varies.size:
+        return ""
+    sizes = np.hypot(mean, spread)
+    typical = np.sort(sizes[sizes > 0])[(np.count_nonzero(sizes > 0) - 1) // 2]
+    offset, size = mean[varies] / spread[varies], sizes[varies] / typical
+    oddness = np.max([offset, size, 1 / size], axis=0)
+    worst = np.argmax(oddness)
+    if not oddness[worst] > _AWKWARD:
+        return ""
+    name = varies[worst] if names is None else repr(names[varies[worst]])
+    fault = f"is {size[worst]:.2g} times the size of a typical one"
+    if offset[worst] > _AWKWARD:
+        fault = f"has a mean of {offset[worst]:.2g} times its spread"
+    return (
+        f" The likely cause is that column {name} {fault}. Centre and scale it, or leave that to "
+        "the default solver."
+    )
+
+
+def reported(
+    solution: AnySolution, loss: Loss, warn: bool, names: Sequence[Any] | None = None
+) -> AnySolution:
+    """Warn once, at the caller's caller, if a concrete solution has not converged."""
+    if warn and not is_traced(solution.status) and np.any(status := np.asarray(solution.status)):
+        slow = np.isin(status, (Status.step_limit, Status.stalled)).any()
+        advice = _awkward_column(loss, names) if slow else ""
+        message = f"The solve did not converge. {solution.message}{advice}"
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    return solution

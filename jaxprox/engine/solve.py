@@ -1,0 +1,169 @@
+"""Solves one problem, or a batch: the change of variables, the rounds, and the way back.
+
+Under a JAX transformation the rounds are a loop. An eager call runs their halves as two programs,
+so that the Newton check is compiled only if it is needed.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxprox._programs import cold_program, program
+from jaxprox._trees import is_staging, is_traced, only_if, replace, take
+from jaxprox.engine import rounds
+from jaxprox.engine.axes import Varying, across, lane_count, with_lane
+from jaxprox.engine.frame import Frame
+from jaxprox.engine.loop import run_solver
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.rounds import Plan
+from jaxprox.engine.solution import Solution
+from jaxprox.engine.tiles import default_width, for_tiles, run_tiles
+from jaxprox.engine.working import Working, framed, restored
+
+
+def _part(varying: Varying, prefix: str) -> Varying:
+    return {name[len(prefix) :]: leaf for name, leaf in varying.items() if name.startswith(prefix)}
+
+
+def _uses_frame(problem: Problem) -> bool:
+    return problem.options.guided or problem.options.test.is_checked
+
+
+def as_solved(problem: Problem) -> Working:
+    """The default solver has the working variables, and one that the user names has theirs."""
+    if problem.options.guided:
+        return Working.of(problem)
+    return Working(framed(problem) if _uses_frame(problem) else problem, Frame())
+
+
+class Lanes(NamedTuple):
+    """A batch in its solver's variables, or with nothing `varying`, one problem."""
+
+    problem: Problem
+    frame: Frame
+    varying: Varying
+    frames: Varying
+    width: int
+
+    @classmethod
+    def of(cls, problem: Problem, varying: Varying, width: int | None) -> "Lanes":
+        if not varying:
+            return cls(*as_solved(problem), {}, {}, 0)
+        (problem, frame), varying = across(as_solved, problem, varying)
+        frames, varying = _part(varying, "frame."), _part(varying, "problem.")
+        width = min(lane_count(varying), width or default_width(problem, varying))
+        problem = for_tiles(problem, varying, width) if problem.options.guided else problem
+        return cls(problem, frame, varying, frames, width)
+
+    def each(self, job: Callable[..., Any], *lanes: Any) -> Any:
+        """`job(problem, ...)` of each lane."""
+        if not self.varying:
+            return job(self.problem, *lanes)
+        return jax.vmap(lambda own, *rest: job(with_lane(self.problem, own), *rest))(
+            self.varying, *lanes
+        )
+
+    def run(self, plan: Plan) -> Solution:
+        if not self.varying:
+            return run_solver(plan.of(self.problem))
+        batch = across(lambda own, plan: plan.of(own), self.problem, self.varying, plan)
+        return run_tiles(*batch, self.width)
+
+    def after(self, plan: Plan, before: Solution, new: Solution) -> tuple[Plan, Solution]:
+        """The next round and the result so far, once the round `plan` has given `new`."""
+        solution = self.each(lambda _, *both: rounds.joined(*both), before, new)
+        wanted, found = self.each(rounds.needs_check, plan, solution), rounds.unchecked(solution)
+        if not self.varying:
+            found = only_if(wanted, lambda: rounds.checked(self.problem, solution), found)
+        else:
+            found = self._checked(solution, wanted, found)
+        return self.each(rounds.following, plan, before, solution, found)
+
+    def _checked(self, solutions: Solution, wanted: Array, found: Any) -> Any:
+        """`found`, with the check of each wanted lane put in. Those run a tile at a time."""
+        order, total = jnp.nonzero(wanted, size=len(wanted))[0], jnp.sum(wanted)
+
+        def some(turn: Array, found: Any) -> Any:
+            index = order[jnp.minimum(turn * self.width + jnp.arange(self.width), total - 1)]
+            tile = self._replace(varying=take(self.varying, index))
+            new = tile.each(rounds.checked, take(solutions, index))
+            return jax.tree.map(lambda old, new: old.at[index].set(new), found, new)
+
+        return jax.lax.fori_loop(0, -(-total // self.width), some, found)
+
+    def restored(self, solution: Solution) -> Solution:
+        if not self.varying:
+            return restored(self.frame, solution)
+        return jax.vmap(lambda own, sol: restored(with_lane(self.frame, own), sol))(
+            self.frames, solution
+        )
+
+
+def _for_lanes(tree: Any, varying: Varying) -> Any:
+    shape = (lane_count(varying),) if varying else ()
+    return jax.tree.map(
+        lambda a: np.zeros(shape + a.shape, a.dtype) + a[(None,) * len(shape)], tree
+    )
+
+
+@program
+def _in_one_program(problem: Problem, varying: Varying, width: int | None) -> Solution:
+    lanes = Lanes.of(problem, varying, width)
+    start = Plan.first(problem), rounds.blank(problem)
+    if varying:
+        start = jax.tree.map(lambda a: jnp.broadcast_to(a, (lane_count(varying), *a.shape)), start)
+    if not problem.options.test.is_checked:
+        return lanes.restored(lanes.run(start[0]))
+    last = jax.lax.while_loop(
+        lambda now: jnp.any(now[0].number >= 0),
+        lambda now: lanes.after(*now, lanes.run(now[0])),
+        start,
+    )
+    return lanes.restored(last[1])
+
+
+@cold_program
+def _frames(problem: Problem, varying: Varying) -> tuple[Frame | None, Varying]:
+    if not varying:
+        return framed(problem).frame, {}
+    frame, own = across(lambda lane: framed(lane).frame, problem, varying)
+    return frame, {f"frame.{name}": leaf for name, leaf in own.items()}
+
+
+@program
+def _round(problem: Problem, varying: Varying, width: int | None, plan: Plan) -> tuple[Any, ...]:
+    """What a round gives, that in the user's variables, and whether a first round is the last."""
+    lanes = Lanes.of(problem, varying, width)
+    new = lanes.run(plan)
+    return new, lanes.restored(new), jnp.all(lanes.each(rounds.is_settled, new))
+
+
+@cold_program
+def _after(problem: Problem, varying: Varying, width: int | None, *rest: Any) -> tuple[Any, ...]:
+    lanes = Lanes.of(problem, varying, width)
+    plan, solution = lanes.after(*rest)
+    return plan, solution, lanes.restored(solution)
+
+
+def solve(problem: Problem, varying: Varying | None = None, width: int | None = None) -> Solution:
+    """Solve the problem, or every lane of `varying`, at most `width` at a time."""
+    varying = varying or {}
+    if is_traced((problem, varying)) or is_staging():
+        return _in_one_program(problem, varying, width)
+    if problem.frame is None and _uses_frame(problem):
+        frame, frames = _frames(problem, varying) if Frame.applies(problem.loss) else (Frame(), {})
+        problem, varying = replace(problem, frame=frame), varying | frames
+    plan = _for_lanes(Plan.first(problem), varying)
+    new, result, settled = _round(problem, varying, width, plan)
+    if not problem.options.test.is_checked or settled:
+        return result
+    so_far = _for_lanes(rounds.blank(problem), varying)
+    while True:
+        plan, so_far, result = _after(problem, varying, width, plan, so_far, new)
+        if np.all(np.asarray(plan.number) < 0):
+            return result
+        new = _round(problem, varying, width, plan)[0]
