@@ -5,31 +5,25 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags
 from sklearn.utils.metaestimators import available_if
 
-from jaxprox._component import data, enforce, parameters
+from jaxprox._component import enforce, parameters
 from jaxprox._trees import replace
 from jaxprox.engine.minimize import minimize
+from jaxprox.engine.report import reported
+from jaxprox.losses.columns import Joined
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.losses.matrices import as_linear_map, as_operator
-from jaxprox.losses.operators import Operator
+from jaxprox.losses.matrices import as_linear_map
+from jaxprox.penalties.bounds import bounds_in_units, bounds_of
+from jaxprox.penalties.grouped import GroupL0
 from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.per_leaf import as_penalty
 from jaxprox.penalties.separable import L1, Weighted
 from jaxprox.sklearn.base import LinearEstimator, LogisticMixin
 from jaxprox.sklearn.table import Table
-
-
-class _Joined(Operator):
-    """A matrix, applied to the pair of coefficients and intercept."""
-
-    matrix: Any = data(2)
-
-    def __call__(self, x: tuple[Array, Array]) -> Array:
-        return as_operator(self.matrix)(jnp.append(*x))
 
 
 def _with_free_intercept(penalty: Any, p: int, width: int) -> Any:
@@ -56,7 +50,7 @@ class ProximalEstimator(LinearEstimator):
         solver: As for `minimize`, like `tol` and `max_steps`.
         fit_intercept: Whether to fit an unpenalised intercept.
         standardize: Whether the penalty applies to standardised features. `coef_` is always on the
-            original scale.
+            original scale, and so are sets and bounds.
     """
 
     def __init__(
@@ -85,7 +79,14 @@ class ProximalEstimator(LinearEstimator):
         enforce(penalty, jnp.zeros(p))
         by_coordinate = isinstance(penalty, L0 | Weighted)
         widen = isinstance(penalty, Weighted) and self.solver is None
-        table = Table.of(X, weights, self.fit_intercept, self.standardize, widen)
+        # A set holds for `coef_` itself, and a count is the same on any scale.
+        standardize = self.standardize and not (
+            as_penalty(penalty).is_set or isinstance(penalty, GroupL0)
+        )
+        table = Table.of(X, weights, self.fit_intercept, standardize, widen)
+        box = bounds_of(penalty.on(jnp.zeros(p)), jnp.zeros(p)) if isinstance(penalty, L0) else None
+        if box is not None:
+            penalty = replace(penalty, **bounds_in_units(penalty, jnp.asarray(1 / table.scale)))
         shifts = self.fit_intercept and (self.loss is None or self._is(LeastSquares))
         offset = np.average(y, weights=weights) if shifts else 0.0
         if by_coordinate:
@@ -96,15 +97,22 @@ class ProximalEstimator(LinearEstimator):
             )
         else:
             A, x0, penalty = (
-                _Joined(as_linear_map(table.matrix)),
+                Joined(as_linear_map(table.matrix)),
                 (np.zeros(p), 0.0),
                 (penalty, None),
             )
         loss = (self.loss or LeastSquares)(A, table.padded(y - offset), table.weights)
-        solution = minimize(loss, penalty, x0, self.solver, tol=self.tol, max_steps=self.max_steps)
+        solution = minimize(
+            loss, penalty, x0, self.solver, tol=self.tol, max_steps=self.max_steps, warn=False
+        )
+        reported(solution, loss, True, getattr(self, "feature_names_in_", None))
         coefficients, intercept = table.original(
             solution.x if by_coordinate else np.append(*solution.x)
         )
+        if box is not None:  # the way back rounds
+            coefficients = np.where(
+                coefficients == 0, 0, np.clip(coefficients, *map(np.asarray, box))
+            )
         return {
             "coef_": coefficients,
             "intercept_": intercept + offset,

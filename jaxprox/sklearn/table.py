@@ -18,12 +18,18 @@ def _rounded_up(count: int, least: int) -> int:
 def _moments(X: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The weighted mean and standard deviation of each column. A constant one has exactly 0."""
     share = weights / weights.sum()
-    mean = share @ X
-    if scipy.sparse.issparse(X):
-        variance = share @ X.multiply(X) - mean**2
-        return mean, np.sqrt(np.where(variance > 1e-13 * mean**2, variance, 0))
-    spread = np.sqrt(share @ (X - mean) ** 2)
-    return mean, np.where(np.ptp(X[weights > 0], axis=0) > 0, spread, 0)
+    if not scipy.sparse.issparse(X):
+        varies = np.ptp(X[weights > 0], axis=0) > 0
+        mean = np.where(varies, share @ X, X[np.argmax(weights)])
+        return mean, np.where(varies, np.sqrt(share @ (X - mean) ** 2), 0)
+    X, share = scipy.sparse.coo_array(X[weights > 0]), share[weights > 0]
+    X.sum_duplicates()
+    mean, p = share @ X, X.shape[1]
+    unstored = np.maximum(1 - np.bincount(X.col, share[X.row], p), 0)
+    unstored[np.bincount(X.col, minlength=p) == X.shape[0]] = 0
+    squares = np.bincount(X.col, share[X.row] * (X.data - mean[X.col]) ** 2, p) + unstored * mean**2
+    varies = X.max(axis=0).toarray().ravel() > X.min(axis=0).toarray().ravel()
+    return mean, np.where(varies, np.sqrt(squares), 0)
 
 
 @dataclass
@@ -47,8 +53,8 @@ class Table:
             X = X.toarray()
         mean, spread = _moments(X, weights)
         spread = spread if intercept else np.hypot(mean, spread)
-        scale = np.where(spread > 0, spread if standardize else 1, np.inf)
-        if scipy.sparse.issparse(X):  # centring would fill it in
+        scale = np.where((spread > 0) & standardize, spread, 1)
+        if scipy.sparse.issparse(X):  # centring would fill it in, so the solve does it
             blocks = [X @ scipy.sparse.diags_array(1 / scale), np.full((n, 1), float(intercept))]
             return cls(scipy.sparse.hstack(blocks), weights / weights.sum(), 0 * mean, scale)
         centre = mean * intercept

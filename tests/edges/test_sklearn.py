@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import jax
 import numpy as np
@@ -6,6 +7,7 @@ import pandas as pd
 import pytest
 import scipy.sparse
 from problems import close, regression
+from raw_tables import Raw
 from sklearn import linear_model
 from sklearn.feature_selection import SelectFromModel
 from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
@@ -117,3 +119,42 @@ def test_a_large_sparse_table():
 def test_a_bad_column_is_named(bad):
     with pytest.raises(ValueError, match="column 'price'"):
         BestSubsetRegressor().fit(pd.DataFrame({"size": [1, 2], "price": [1.5, bad]}), [1, 2])
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_raw_columns_give_the_predictions_of_scikit_learn(form, standardize, monkeypatch):
+    monkeypatch.setattr("jaxprox.sklearn.table._DENSE_ENTRIES", 0)
+    for seed in range(4):
+        raw = Raw.draw(jp.LeastSquares, seed)
+        table = raw.A[:, :-1]
+        steps = [StandardScaler(with_std=standardize), linear_model.Lasso(0.01, tol=0)]
+        with warnings.catch_warnings(action="ignore"):  # it runs to its limit
+            peer = make_pipeline(*steps).fit(table, raw.y)
+        ours = ProximalEstimator(standardize=standardize).fit(form(table), raw.y)
+        close(ours.predict(table), peer.predict(table), 1e-5)
+
+
+@pytest.mark.parametrize("standardize", [False, True])
+@pytest.mark.parametrize(
+    "penalty",
+    [
+        jp.Simplex(),
+        jp.Box(0.05, 0.3),
+        jp.L0(1e-9, l2=1e-6, min_nonzero=4, lower=0.05, upper=0.3),
+        pytest.param(jp.GroupL0(0, [0, 0, 1, 1], within=jp.Ball(0.1)), marks=pytest.mark.slow),
+    ],
+)
+def test_constraints_hold_for_coef(penalty, standardize):
+    table = np.c_[X[:, :3] * [0.1, 1, 7], np.full(80, 0.002)]
+    target = table @ [0.5, 0.2, 0.1, 0.2]
+    coef = ProximalEstimator(penalty=penalty, standardize=standardize).fit(table, target).coef_
+    assert np.isfinite(penalty(coef))
+    if isinstance(penalty, jp.Simplex):
+        close(coef, [0.5, 0.2, 0.1, 0.2], 1e-6)
+
+
+def test_a_named_solver_names_the_column_that_held_it_up():
+    frame = pd.DataFrame({"age": X[:, 0], "gdp": 1e12 * X[:, 1], "rate": X[:, 2]})
+    with pytest.warns(jp.ConvergenceWarning, match="column 'gdp'"):
+        ProximalEstimator(solver=jp.FISTA(), max_steps=100).fit(frame, y)
