@@ -38,6 +38,7 @@ from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.first_order.projected_gradient import ProjectedGradient
 from jaxprox.solvers.first_order.variable_metric import VariableMetricNPG
 from jaxprox.solvers.first_order.variable_step import VariableStepAPG
+from jaxprox.solvers.newton.solver import ActiveSetNewton
 from jaxprox.solvers.parts.metrics import BFGS, LBFGS, ExactHessian
 from jaxprox.solvers.parts.references import AverageOf, MaxOf
 from jaxprox.solvers.parts.steps import (
@@ -64,6 +65,7 @@ from jaxprox.validation.result import CrossValidation
 __all__ = [
     "ANPG",
     "AcceleratedQuasiNewton",
+    "ActiveSetNewton",
     "Adaptive",
     "Affine",
     "Alternating",

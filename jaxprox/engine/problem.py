@@ -91,7 +91,9 @@ def make_problem(
     if tol is None:
         tol = tolerances[jnp.finfo(real_dtype(x0)).bits]
     build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options
-    options = build(test, int(max_steps) + 1 if trace else 0, tol, max_steps, guided)
+    options = build(
+        test, int(max_steps) + 1 if trace else 0, tol, max_steps, guided or solver.is_scale_free
+    )
     return Problem(loss, penalty, x0, solver, options)
 
 

@@ -52,21 +52,23 @@ class LeastSquares(LinearModel):
         return jnp.ones_like(image.real)
 
     def for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
-        A, loss = self.operator, self
-        if isinstance(A, Dense) and not varying and not self._sharded and A.matrix.size <= 2**26:
-            rows, width = A.matrix.shape
-            # The factorisation costs about `width` trials, and a lane takes dozens.
-            if rows >= 2 * width and width <= 16 * lanes:
-                loss = self._compressed(A.matrix)
-        return LinearModel.for_batch(loss, lanes, varying)
+        # A factorisation costs about as many trials as there are columns, and a lane takes dozens.
+        pays = (
+            not varying
+            and isinstance(self.operator, Dense)
+            and self.operator.matrix.shape[1] <= 16 * lanes
+        )
+        return LinearModel.for_batch(self.shortened() if pays else self, lanes, varying)
 
-    def _compressed(self, matrix: Array) -> "LeastSquares":
-        """The same function with a square matrix, from the QR factorisation of `[A b]`.
-
-        It saves what a Gram matrix would, and does not square the condition number.
-        """
-        width = matrix.shape[1]
-        stacked = jnp.column_stack([matrix, self.b]) * jnp.sqrt(self.row_weights())[:, None]
+    def shortened(self) -> "LeastSquares":
+        """The same function with a square matrix, if `A` is dense and tall: a factor of `[A b]`."""
+        A = self.operator
+        if not isinstance(A, Dense) or self._sharded or A.matrix.size > 2**26:
+            return self
+        rows, width = A.matrix.shape
+        if rows < 2 * width:
+            return self
+        stacked = jnp.column_stack([A.matrix, self.b]) * jnp.sqrt(self.row_weights())[:, None]
         R = jnp.linalg.qr(stacked, mode="r")
         b = R[:, width:].reshape(-1, *self.b.shape[1:])
         return replace(self, A=R[:, :width], b=b, weights=None)

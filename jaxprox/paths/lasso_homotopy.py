@@ -13,15 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, matmul, max_abs, scatter, select, take
+from jaxprox._trees import epsilon, matmul, scatter, select, take
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.paths.lasso_segments import LONGEST_LEG, Columns, Leg, Place, Segment, next_kink
-from jaxprox.penalties.base import shrink
 from jaxprox.penalties.separable import L1
-from jaxprox.solvers.base import State, Stats
 from jaxprox.subsets.move_tables import Design
 
 _MAX_SUPPORT = 2048  # past this the caller's solver takes over
@@ -150,14 +148,3 @@ def lasso_points(problem: Problem[LeastSquares, L1], lams: Array) -> Array:
     values = own.fit - jnp.maximum(lams, trail.place.lam)[:, None] * own.drift
     values = jnp.where(jnp.isfinite(values) & (values * own.signs >= 0), values, 0)
     return jax.vmap(scatter, (None, 0, 0))(v, own.slots, values)
-
-
-def evaluated(problem: Problem[LeastSquares, L1]) -> State:
-    """The state at `x0`, with the least subgradient as its stationarity."""
-    x, penalty = problem.x0, problem.penalty
-    smooth, gradient = problem.loss.value_and_grad(x)
-    lam, unknown = penalty.on(x).strengths, jnp.full_like(smooth, jnp.inf)
-    least = jnp.where(x == 0, shrink(jnp.abs(gradient), lam), gradient + lam * jnp.sign(x))
-    return State(
-        x, smooth + penalty(x), gradient, unknown, max_abs(least), stats=Stats().plus(1, 1)
-    )

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from jaxprox._backend import is_cpu
+from jaxprox._inputs import canonical
 from jaxprox._programs import cold_program, program
 from jaxprox._progress import shown
 from jaxprox._threads import map_on_cores
@@ -17,15 +18,12 @@ from jaxprox._trees import is_traced, only_if, real_dtype, replace, select, stop
 from jaxprox.engine.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.devices import solve_lanes
 from jaxprox.engine.implicit import differentiable_batch
-from jaxprox.engine.loop import in_working_precision, judge
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
-from jaxprox.engine.working import Working, restored
-from jaxprox.losses.linear import by_columns
-from jaxprox.losses.matrices import Dense
-from jaxprox.paths import lasso_homotopy
 from jaxprox.paths.entries import entered, gets_entries
+from jaxprox.paths.followed import by_homotopy, by_newton
+from jaxprox.solvers.first_order.npg import NPG
 
 MODES = ("auto", "decreasing", "increasing", "batch")
 _CHUNKS = 10  # of a progress bar
@@ -94,42 +92,12 @@ def _warm(problem: Problem, grid: Grid, weights: Array | None, starts: PyTree) -
     return _for_each(chain, problem, weights, starts)
 
 
-@program
-def _followed(problem: Problem[Any, Any], grid: Grid, weights: Array | None) -> Solution:
-    def follow(problem: Problem[Any, Any]) -> Solution:
-        working, frame = Working.of(problem)
-        own: Any = replace(working, loss=by_columns(working.loss))
-
-        def check(lam: Array, v: Array) -> Solution:
-            point = in_working_precision(at(own, "lam", lam, v))
-            return restored(frame, judge(point, lasso_homotopy.evaluated(point)))
-
-        return jax.vmap(check)(grid.values, lasso_homotopy.lasso_points(own, grid.values))
-
-    return _for_each(follow, problem, weights)
+_FOLLOWERS = {"homotopy": by_homotopy, "newton": by_newton}
 
 
 @cold_program
 def _joined(parts: list[Solution]) -> Solution:
     return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
-
-
-@jax.jit
-def _adjoint(A: Array) -> Array:
-    return A.T
-
-
-def _followed_on_cores(
-    problem: Problem[Any, Any], grid: Grid, weights: Array, progress: bool
-) -> Solution:
-    """A weighting for each core. Each has its own tables, so a batch would overflow the cache."""
-    frame: Any = problem.frame
-    problem = replace(problem, frame=replace(frame, A=Dense(frame.A, _adjoint(frame.A))))
-
-    def follow(own: Array) -> Solution:
-        return _followed(with_weights(problem, own), grid, None)
-
-    return _joined(map_on_cores(follow, list(weights), progress))
 
 
 def choose_mode(problem: Problem, mode: str, mesh: Mesh | None) -> str:
@@ -154,13 +122,13 @@ def sweep(
 ) -> Solution:
     """The solutions in the grid's order, for one weighting after another.
 
-    `mode` is one of `MODES`, or `"homotopy"`. A call with `weights` must be eager.
+    `mode` is one of `MODES`, or `"homotopy"` or `"newton"`. A call with `weights` must be eager.
     """
     grid = grid._replace(values=grid.values.astype(real_dtype(problem.x0)))
     frozen = stop_gradient((problem, grid, weights))
     progress = progress and not is_traced(frozen)
-    if mode == "homotopy":
-        solutions = _exactly(*frozen, progress)
+    if mode in _FOLLOWERS:
+        solutions = _followed(*frozen, _FOLLOWERS[mode], progress)
     else:
         solutions = _in_pieces(*frozen, mode, mesh, progress)
     if is_traced((problem, grid, weights)):
@@ -168,17 +136,39 @@ def sweep(
     return solutions
 
 
-def _exactly(
-    problem: Problem[Any, Any], grid: Grid, weights: Array | None, progress: bool
+@cold_program
+def _where_failed(first: Solution, second: Solution) -> Solution:
+    return jax.vmap(lambda old, new: select(old.converged, old, new))(first, second)
+
+
+def _followed(
+    problem: Problem[Any, Any],
+    grid: Grid,
+    weights: Array | None,
+    follow: Callable[..., Solution],
+    progress: bool,
 ) -> Solution:
-    """The points of the exact path if all pass the test, and otherwise solves from them."""
-    if weights is None or not is_cpu() or problem.loss.sharded:
-        checked = _followed(problem, grid, weights)
+    """The points of a followed path if all pass the test, and otherwise NPG's from them."""
+
+    def alone(own: Problem) -> Solution:
+        found = follow(own, grid.values)
+        if follow is by_newton or is_traced(found) or not np.any(np.asarray(found.status)):
+            return found
+        return _where_failed(found, by_newton(own, grid.values))
+
+    if weights is None:
+        checked = alone(problem)
+    elif is_cpu():  # each has its own tables, so a batch would overflow the cache
+        checked = _joined(
+            map_on_cores(alone, [with_weights(problem, w) for w in weights], progress)
+        )
     else:
-        checked = _followed_on_cores(problem, grid, weights, progress)
+        checked = _for_each(lambda own: follow(own, grid.values), problem, weights)
 
     def finish() -> Solution:
-        return solve_lanes(problem, _lanes(grid, weights) | start_leaves(checked.x), None, None)
+        own = replace(problem, solver=canonical(NPG()))
+        lanes = _lanes(grid, weights) | start_leaves(checked.x)
+        return _where_failed(checked, solve_lanes(own, lanes, None, None))
 
     if is_traced(checked):
         return only_if(~jnp.all(checked.converged), finish, checked)

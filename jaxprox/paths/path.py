@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
+from jaxprox._backend import is_cpu
 from jaxprox._component import require_count
 from jaxprox._inputs import as_numeric
 from jaxprox._programs import cold_program
@@ -35,7 +36,9 @@ from jaxprox.paths.l0_grid import Stop, Walker
 from jaxprox.paths.lam_max import top_of_path
 from jaxprox.paths.over_grid import Grid, at, choose_mode, sweep
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.base import Solver
+from jaxprox.solvers.newton.solver import ActiveSetNewton, is_for_newton
 from jaxprox.subsets.best_subset import search
 from jaxprox.subsets.flat_problem import Counting
 from jaxprox.subsets.refit_search import is_plain
@@ -166,9 +169,16 @@ def _chained(problem: Problem, grid: Grid, progress: bool) -> Solution:
 
 
 def sweep_mode(problem: Problem, solver: Solver | None, mode: str, mesh: Mesh | None) -> str:
-    follows = mode == "auto" and solver is None and mesh is None and lasso_homotopy.applies(problem)
-    if follows and problem.options.test.certifies:
-        return "homotopy"
+    if mesh is None and problem.options.test.certifies:
+        chosen = mode == "auto" and solver is None
+        if chosen and lasso_homotopy.applies(problem):
+            return "homotopy"
+        named = isinstance(solver, ActiveSetNewton) and mode in ("auto", "decreasing")
+        fits = is_for_newton(problem.loss, problem.penalty, problem.x0) and not isinstance(
+            problem.penalty, L0
+        )
+        if fits and (named or chosen and is_cpu()):
+            return "newton"
     return choose_mode(problem, mode, mesh)
 
 

@@ -112,6 +112,9 @@ class Solver(Component):
     # The default `tol` by bits, for a solver whose `stationarity` is already relative.
     own_tolerances: ClassVar[dict[int, float]] = {}
 
+    # Whether its iterates are the same on centred and scaled columns, so that it may have those.
+    is_scale_free: ClassVar[bool] = False
+
     @abc.abstractmethod
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         """The state before the first trial. Begin with `State.start`."""

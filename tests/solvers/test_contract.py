@@ -30,9 +30,10 @@ SOLVERS = [
     jp.BlockGradient(),
     jp.RegularizedBCD(),
     jp.DerivativeFreeBCD(),
+    jp.ActiveSetNewton(),
 ]
 SETS_ONLY = jp.ProjectedGradient | jp.RegularizedBCD
-REAL_ONLY = jp.TRDH | jp.RegularizedBCD | jp.DerivativeFreeBCD
+REAL_ONLY = jp.ActiveSetNewton | jp.TRDH | jp.RegularizedBCD | jp.DerivativeFreeBCD
 
 A, b = regression(n=40, p=10)
 A[:, 4] = 0
@@ -94,8 +95,8 @@ def test_a_pytree_with_a_domain_or_no_curvature(solver):
             lambda x: loss(x, curved), jp.Box(-5, 5), x0, solver, tol=tol, max_steps=3000
         )
 
-    if isinstance(solver, jp.CoordinateDescent):
-        with pytest.raises(TypeError, match="CoordinateDescent needs"):
+    if isinstance(solver, jp.CoordinateDescent | jp.ActiveSetNewton):
+        with pytest.raises(TypeError, match=f"{type(solver).__name__} needs"):
             solve(True, None)
         return
     solve, usual = jax.jit(solve), 1e-7 if isinstance(solver, jp.DerivativeFreeBCD) else 1e-10

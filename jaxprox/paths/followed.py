@@ -1,0 +1,88 @@
+"""Paths that a method of their own follows, with every point put to the stopping test."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._programs import cold_program, program
+from jaxprox._trees import max_abs, real_dtype, replace, take
+from jaxprox.engine.frame import Frame
+from jaxprox.engine.loop import in_working_precision, judge
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.solution import Solution
+from jaxprox.engine.stopping import Stationarity
+from jaxprox.engine.working import Working, restored
+from jaxprox.losses.least_squares import LeastSquares
+from jaxprox.paths import lasso_homotopy
+from jaxprox.paths.newton_path import Trail, newton_points
+from jaxprox.penalties.base import Rescaled
+from jaxprox.solvers.base import State, Stats
+from jaxprox.solvers.newton.kinks import kinks_of
+from jaxprox.solvers.newton.solver import dense_by_columns
+
+
+def _working(problem: Problem) -> tuple[Problem[Any, Any], Frame]:
+    own, frame = Working.of(in_working_precision(problem))
+    loss = own.loss.shortened() if isinstance(own.loss, LeastSquares) else own.loss
+    return replace(own, loss=dense_by_columns(loss)), frame
+
+
+def _at(problem: Problem[Any, Any], lam: Array, v: Array) -> Problem:
+    penalty = problem.penalty
+    if isinstance(penalty, Rescaled):
+        return replace(
+            problem, x0=v, penalty=replace(penalty, penalty=replace(penalty.penalty, lam=lam))
+        )
+    return replace(problem, x0=v, penalty=replace(penalty, lam=lam))
+
+
+def _evaluated(problem: Problem) -> State:
+    x, penalty = problem.x0, problem.penalty
+    smooth, gradient = problem.loss.value_and_grad(x)
+    least = max_abs(kinks_of(penalty, x).face(x, gradient, 1.0).slope)
+    return State(
+        x, smooth + penalty(x), gradient, jnp.ones_like(smooth), least, stats=Stats().plus(1, 1)
+    )
+
+
+@program
+def by_homotopy(problem: Problem, lams: Array) -> Solution:
+    own, frame = _working(problem)
+
+    def check(lam: Array, v: Array) -> Solution:
+        point = _at(own, lam, v)
+        return restored(frame, judge(point, _evaluated(point)))
+
+    return jax.vmap(check)(lams, lasso_homotopy.lasso_points(own, lams))
+
+
+@cold_program
+def _opened(problem: Problem, lams: Array) -> tuple[Any, ...]:
+    order = jnp.argsort(lams, descending=True)
+    return *_working(problem), lams[order].astype(real_dtype(problem.x0)), jnp.argsort(order)
+
+
+@cold_program
+def _judged(own: Problem, frame: Frame, lams: Array, trail: Trail, order: Array) -> Solution:
+    def check(lam: Array, v: Array, record: Array, reached: Array) -> Solution:
+        point = _at(own, lam, jnp.where(reached, v, trail.x))
+        value, least, steps, products = jnp.where(
+            reached, record, jnp.array([0, jnp.inf, 0, 0], v.dtype)
+        )
+        state = State(point.x0, value, jnp.zeros_like(v), jnp.ones_like(value), least)
+        solution = judge(
+            point, state if isinstance(own.options.test, Stationarity) else _evaluated(point)
+        )
+        work = {"steps": steps.astype(jnp.int32), "stats": Stats(products, steps + 1, steps)}
+        return restored(frame, replace(solution, **work))
+
+    reached = jnp.arange(len(lams)) < trail.reached
+    return take(jax.vmap(check)(lams, trail.xs, trail.records, reached), order)
+
+
+def by_newton(problem: Problem, lams: Array) -> Solution:
+    own, frame, falling, order = _opened(problem, lams)
+    trail = newton_points(own, falling, getattr(problem.solver, "capacity", None))
+    return _judged(own, frame, falling, trail, order)

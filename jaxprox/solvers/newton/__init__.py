@@ -1,0 +1,1 @@
+"""`ActiveSetNewton`, and its parts, which paths and the subset search use too."""

@@ -1,0 +1,146 @@
+"""Newton's method on a working set, from face to face."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._trees import max_abs, select
+from jaxprox.losses.linear import LinearModel
+from jaxprox.solvers.newton.kinks import Face
+from jaxprox.solvers.newton.system import Memory, System
+from jaxprox.solvers.parts.points import rounding
+
+_TRIALS, _CORRECTIONS = 32, 16
+
+
+class Descent(NamedTuple):
+    x: Array
+    image: Array
+    value: Array  # with the penalty on the working set alone
+    gradient: Array
+    residual: Array
+    memory: Memory
+    steps: Array
+    products: Array  # with the working set, there and back
+    stuck: Array
+    cut: Array  # whether a wall cut the last step short
+
+
+def _direction(
+    system: System, now: Descent, face: Face, rows: Array, accuracy: Array
+) -> tuple[Any, ...]:
+    """The Newton step, made again without any new coordinate that would move against its kink."""
+    if system.kinks.smooth:
+        return system.solve(now.memory, face, face.free, rows, accuracy)
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        _, memory, products, free, tries = carry
+        d, memory, spent = system.solve(memory, face, free, rows, accuracy)
+        wrong = free & (system.kinks.walls(face, now.x, d)[0] <= 0)
+        tries = jnp.where(jnp.any(wrong), tries + 1, _CORRECTIONS)
+        return d, memory, products + spent, free & ~wrong, tries
+
+    start = (now.x, now.memory, jnp.int32(0), face.free, jnp.int32(0))
+    return jax.lax.while_loop(lambda carry: carry[-1] < _CORRECTIONS, attempt, start)[:3]
+
+
+def _admitted(now: Descent, face: Face, target: Array) -> Face:
+    """The face, less the new coordinates that must wait.
+
+    On correlated columns a crowd of them would undo each other. So after a step that was cut short
+    none may enter, and then only those whose slopes are nearest the steepest.
+    """
+    new = face.free & (now.x == 0) & (face.ray != 0)
+    if face.bend is not None:
+        return face
+    sizes = jnp.abs(face.slope)
+    unsolved = jnp.max(jnp.where(new, 0, sizes)) > target
+    least = jnp.maximum(now.memory.caution * jnp.max(jnp.where(new, sizes, 0)), target / 2)
+    return face._replace(free=face.free & ~(new & ((sizes < least) | now.cut & unsolved)))
+
+
+def descend(
+    loss: LinearModel,
+    system: System,
+    memory: Memory,
+    x: Array,
+    offset: Any,
+    target: Array,
+    limit: Any,
+) -> Descent:
+    """From `x`, until the least subgradient is down to `target`, or for `limit` steps.
+
+    `offset` is what the columns outside the working set add to `Ax`.
+    """
+    table, kinks = system.table, system.kinks
+
+    def evaluated(x: Array) -> tuple[Array, Array, Array]:
+        image = offset + table.times(x)
+        return x, image, loss.at_image(image) + kinks.value(x)
+
+    def measured(x: Array, image: Array) -> tuple[Array, Array]:
+        gradient = table.adjoint(loss.weighted(loss.slope, image))
+        return gradient, max_abs(kinks.face(x, gradient, 1.0).slope)
+
+    def step(now: Descent) -> Descent:
+        rows = loss.weighted(loss.curvature, now.image)
+        now = now._replace(memory=system.refreshed(now.memory, rows))
+        face = kinks.face(now.x, now.gradient, system.curvatures(now.memory))
+        face = face if kinks.smooth else _admitted(now, face, target)
+        # Each step should gain half of the digits that are left, or all if the model is exact.
+        accuracy = jnp.maximum(
+            target / 3, jnp.minimum(jnp.sqrt(target * now.residual) / 3, now.residual / 30)
+        )
+        exact = system.is_quadratic and face.bend is None and table.is_dense
+        d, memory, products = _direction(system, now, face, rows, target / 3 if exact else accuracy)
+        reach, wall = kinks.walls(face, now.x, d)
+        first, allowed = (
+            jnp.min(jnp.where(reach > 0, reach, jnp.inf)),
+            now.value + rounding(now.value),
+        )
+
+        def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            """The whole step, cut off at the walls; then to the first wall; then ever shorter."""
+            _, length, count = carry
+            shorter = jnp.where((count == 1) & (first < 1), first, length / 3)
+            length = jnp.where(count == 0, 1, shorter)
+            return (
+                evaluated(jnp.where(reach <= length, wall, now.x + length * d)),
+                length,
+                count + 1,
+            )
+
+        stay = now.x, now.image, now.value
+        found, _, trials = jax.lax.while_loop(
+            lambda c: (c[2] == 0) | ~(c[0][2] <= allowed) & (c[2] < _TRIALS),
+            trial,
+            (stay, first, jnp.int32(0)),
+        )
+        x, image, value = select(found[2] <= allowed, found, stay)
+        gradient, residual = measured(x, image)
+        moved = (value < now.value - rounding(value)) | (residual < 0.9 * now.residual)
+        products += now.products + trials
+        cut = (trials > 1) & (first < 1)
+        memory = memory._replace(caution=jnp.where(cut, 1, 0.7 * memory.caution))
+        moved |= jnp.any((x != 0) != (now.x != 0))
+        return Descent(
+            x, image, value, gradient, residual, memory, now.steps + 1, products, ~moved, cut
+        )
+
+    x, image, value = evaluated(x)
+    start = Descent(
+        x,
+        image,
+        value,
+        *measured(x, image),
+        memory,
+        jnp.int32(0),
+        jnp.int32(1),
+        jnp.array(False),
+        jnp.array(False),
+    )
+    return jax.lax.while_loop(
+        lambda now: (now.residual > target) & ~now.stuck & (now.steps < limit), step, start
+    )

@@ -1,0 +1,98 @@
+"""Newton steps on the active set of a working set."""
+
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from jaxprox._component import require_count, static
+from jaxprox._trees import epsilon, gather, is_complex, max_abs, scatter
+from jaxprox.losses.base import Loss
+from jaxprox.losses.linear import by_columns, has_columns
+from jaxprox.losses.matrices import Dense
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.base import Solver, State, require
+from jaxprox.solvers.newton.descent import descend
+from jaxprox.solvers.newton.kinks import GroupKinks, has_kinks, kinks_of
+from jaxprox.solvers.newton.system import System
+from jaxprox.solvers.newton.working_set import choose, table_of
+
+CAPACITY = 256
+_FORCING, _INNER_STEPS = 1e-5, 40
+
+
+def is_for_newton(loss: Loss, penalty: Penalty, x: PyTree) -> bool:
+    return has_columns(loss) and has_kinks(penalty) and not is_complex(x) and x.ndim == 1
+
+
+def dense_by_columns(loss: Any) -> Any:
+    return by_columns(loss) if isinstance(loss.operator, Dense) else loss
+
+
+class ActiveSetNewton(Solver):
+    """Newton's method on the coordinates that are off their kinks and bounds.
+
+    It takes a loss of one response on a stored matrix, with `L1`, `ElasticNet`, `GroupL1`, `MCP`,
+    `SCAD`, a box or no penalty. Its steps do not depend on the sizes of the columns, so it runs on
+    centred and scaled ones, as the default solver does.
+
+    An iteration takes one full gradient, picks a working set of the coordinates in use and those
+    nearest to entering, and solves on it. A larger support is solved a working set at a time.
+
+    Args:
+        capacity: The size of the working set. The default is 256, or for a large sparse matrix all
+            the columns, which are then not copied.
+    """
+
+    capacity: int | None = static(default=None)
+
+    is_scale_free: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        if self.capacity is not None:
+            require_count(self.capacity, "ActiveSetNewton: capacity")
+
+    def check(self, loss: Loss, penalty: Penalty) -> None:
+        if not has_columns(loss):
+            raise TypeError(
+                "ActiveSetNewton needs a loss of one response on a stored matrix. Try NPG."
+            )
+        require(self, penalty, has_kinks(penalty), "L1, ElasticNet, GroupL1, MCP, SCAD or a box")
+
+    def adapted_loss(self, loss: Loss) -> Loss:
+        return dense_by_columns(loss)
+
+    def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
+        state = State.start(loss, penalty, x0)
+        if is_complex(state.x) or state.x.ndim != 1:
+            raise TypeError("ActiveSetNewton needs a real x, with one axis. NPG takes any.")
+        return state.replace(step_size=1.0)
+
+    def step(self, loss: Any, penalty: Penalty, state: State) -> State:
+        loss, x, kinks = dense_by_columns(loss), state.x, kinks_of(penalty, state.x)
+        A, p = loss.operator, len(x)
+        capacity = self.capacity or (CAPACITY if isinstance(A, Dense) or p <= 4 * CAPACITY else p)
+        if isinstance(kinks, GroupKinks):
+            capacity = max(capacity, 2 * kinks.flat.groups.largest)
+        face = kinks.face(x, state.gradient, 1.0)
+        index = choose(A, kinks, face, x, state.gradient, min(capacity, p))
+        table = table_of(A, index)
+        system = System.of(table, kinks.on_table(index), loss.is_quadratic)
+        offset = A(scatter(x, index, 0)) if capacity < p else 0
+        target = max(_FORCING, epsilon(x) ** 0.5) * max_abs(face.slope)
+        found = descend(
+            loss, system, system.blank(), gather(x, index), offset, target, _INNER_STEPS
+        )
+
+        z = scatter(x, index, found.x)
+        gradient = A.adjoint(loss.weighted(loss.slope, found.image), x)
+        smooth = loss.at_image(found.image)
+        return state.replace(
+            x=z,
+            value=smooth + penalty(z),
+            smooth=smooth,
+            gradient=gradient,
+            stationarity=max_abs(kinks.face(z, gradient, 1.0).slope),
+            stalled=jnp.all(z == x) | (found.steps == 1) & found.stuck,
+            stats=state.stats.plus(1 + found.products, 1 + found.steps, found.steps),
+        )

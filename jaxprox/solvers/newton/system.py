@@ -1,0 +1,170 @@
+"""Solves the Newton system on a face, and keeps what the next solve can use.
+
+A small system is factored each time. A larger one is solved by conjugate gradients, with the
+inverse of an earlier Hessian as the preconditioner. That follows the face by rank-one changes, and
+is renewed once the extra iterations have cost as much as renewing it. The largest, and sparse
+ones, have only the diagonal.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._trees import epsilon, matmul, max_abs, only_if
+from jaxprox.solvers.newton.kinks import Face, Kinks
+from jaxprox.solvers.newton.working_set import Table
+
+_LARGEST_INVERSE, _LARGEST_DIRECT = 1024, 80
+_MOST_UPDATES, _MAX_ITERATIONS = 24, 200
+
+
+class Memory(NamedTuple):
+    gram: Any  # under earlier row curvatures, or only its diagonal
+    inverse: Any
+    factored: Any  # the coordinates that `inverse` covers
+    debt: Array  # iterations since it was renewed, or infinity for a new table
+    caution: Array  # from 0 to 1: how much the line search has lately had to cut steps short
+
+
+class System(NamedTuple):
+    table: Table
+    kinks: Kinks
+    is_quadratic: bool
+    direct: bool
+
+    @classmethod
+    def of(cls, table: Table, kinks: Kinks, is_quadratic: bool, direct: bool = False) -> "System":
+        system = cls(table, kinks, is_quadratic, direct)
+        small = table.is_dense and len(kinks.unit) <= _LARGEST_DIRECT
+        return system._replace(direct=direct or small and (is_quadratic or system._price <= 6))
+
+    @property
+    def _has_gram(self) -> bool:
+        return self.direct or self.table.is_dense and len(self.kinks.unit) <= _LARGEST_INVERSE
+
+    @property
+    def _price(self) -> float:
+        """What renewing the inverse costs, in iterations. Each term is in microseconds."""
+        if not self._has_gram:
+            return 20
+        k, n = self.table.columns.shape
+        renewal = (0 if self.is_quadratic else n * k * k / 25e3) + k**3 / 15e3 + 20
+        return renewal / (n * k / 4e3 + k * k / 8e3 + 6)
+
+    def blank(self) -> Memory:
+        unit = self.kinks.unit
+        square, never = jnp.zeros(2 * unit.shape, unit.dtype), jnp.full((), jnp.inf, unit.dtype)
+        if self.direct or not self._has_gram:
+            return Memory(square if self.direct else unit, None, None, never, unit[0] * 0)
+        return Memory(square, square, jnp.zeros(unit.shape, bool), never, unit[0] * 0)
+
+    def curvatures(self, memory: Memory) -> Array:
+        return jnp.diagonal(memory.gram) if self._has_gram else memory.gram
+
+    def refreshed(self, memory: Memory, rows: Array) -> Memory:
+        """With a new Gram matrix, for the curvatures of the `rows`, if it is due."""
+
+        def measure() -> Array:
+            return self.table.gram(rows) if self._has_gram else self.table.squared_norms(rows)
+
+        if self.direct and not self.is_quadratic:
+            return memory._replace(gram=measure())
+        due = memory.debt == jnp.inf if self.is_quadratic else memory.debt > self._price
+        return memory._replace(gram=only_if(due, measure, memory.gram))
+
+    def _damping(self, memory: Memory) -> Array:
+        """It keeps the step finite on duplicate columns, and where the loss is linear."""
+        own = self.curvatures(memory)
+        typical = jnp.max(own)
+        return epsilon(own) ** (2 / 3) * jnp.where(own > 0, own, jnp.where(typical > 0, typical, 1))
+
+    def _factor(self, memory: Memory, face: Face, free: Array, own: Array) -> Array:
+        matrix = memory.gram + jnp.diag(own)
+        if face.bend is not None:
+            labels = self.kinks.flat.groups.labels
+            matrix -= (labels[:, None] == labels[None]) * jnp.outer(face.bend * face.ray, face.ray)
+        matrix = jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(own), dtype=own.dtype))
+        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+
+    def _followed(self, memory: Memory, face: Face, free: Array, own: Array) -> Memory:
+        """With the inverse on the coordinates `free`."""
+        changes = jnp.sum(free != memory.factored)
+        renews = (memory.debt > self._price) | (
+            changes > (_MOST_UPDATES if face.bend is None else 0)
+        )
+
+        def renewed() -> tuple[Array, Array]:
+            factor = self._factor(memory, face, free, own)
+            return jax.scipy.linalg.cho_solve(
+                (factor, True), jnp.diag(free.astype(own.dtype))
+            ), free
+
+        def update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+            inverse, factored = carry
+            j = jnp.argmax((factored != free) * (1 + factored))  # those that leave go first
+            place, leaves = jnp.arange(len(free)) == j, factored[j]
+            column = jnp.where(leaves, place, -memory.gram[j] * factored)
+            e = factored * matmul(inverse, column) + (place & ~leaves)
+            pivot = jnp.maximum(matmul(e, memory.gram[j]) + own[j], own[j])
+            scale = jnp.where(leaves, -1 / e[j], 1 / pivot)
+            return inverse + jnp.outer(e, scale * e), factored ^ place
+
+        held = only_if(renews, renewed, (memory.inverse, memory.factored))
+        if face.bend is None:
+            held = jax.lax.while_loop(lambda c: jnp.any(c[1] != free), update, held)
+        debt = jnp.where(memory.debt > self._price, 0, memory.debt)
+        return Memory(memory.gram, *held, debt, memory.caution)
+
+    def solve(
+        self, memory: Memory, face: Face, free: Array, rows: Array, accuracy: Array
+    ) -> tuple[Array, Memory, Array]:
+        """The step on the coordinates `free`, the memory after it, and the products spent."""
+        damping, rhs = self._damping(memory), jnp.where(free, -face.slope, 0)
+        own = jnp.maximum(face.diagonal, 0) + damping
+        if self.direct and self.kinks.flat.convex | self.kinks.smooth:
+            d = jax.scipy.linalg.cho_solve((self._factor(memory, face, free, own), True), rhs)
+            return d, memory._replace(debt=jnp.zeros_like(memory.debt)), jnp.int32(1)
+        if self.direct:  # a concave penalty's own curvature needs iterations
+            factor = self._factor(memory, face, free, own)
+            memory = memory._replace(debt=jnp.zeros_like(memory.debt))
+        elif self._has_gram:
+            memory = self._followed(memory, face, free, own + epsilon(own) ** -0.2 * damping)
+        else:
+            memory = memory._replace(debt=jnp.where(memory.debt > self._price, 0, memory.debt))
+
+        def precondition(r: Array) -> Array:
+            if self.direct:
+                return jax.scipy.linalg.cho_solve((factor, True), r)
+            return free * (matmul(memory.inverse, r) if self._has_gram else r / (memory.gram + own))
+
+        def hessian(d: Array) -> Array:
+            if self.direct or self.is_quadratic and self._has_gram:
+                image = matmul(memory.gram, d)
+            else:
+                image = self.table.adjoint(rows * self.table.times(d))
+            image += (face.diagonal + damping) * d
+            if face.bend is not None:
+                image -= face.bend * face.ray * self.kinks.along(face, d)
+            return jnp.where(free, image, 0)
+
+        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            d, left, direction, last, count, _ = carry
+            z = precondition(left)
+            size = jnp.sum(z * left)
+            direction = z + size / last * direction
+            image = hessian(direction)
+            bent = jnp.sum(direction * image)
+            sound = (bent > 0) & (size > 0)
+            # Against negative curvature, a first step is that of the reweighted convex problem.
+            length = jnp.where(sound, size / bent, (count == 0) & (size > 0))
+            left = left - length * image
+            goes_on = sound & (max_abs(left) > accuracy) & (count < _MAX_ITERATIONS)
+            return d + length * direction, left, direction, size, count + 1, goes_on
+
+        zero, one = jnp.zeros_like(rhs), jnp.ones_like(accuracy)
+        start: tuple[Array, ...] = (zero, rhs, zero, one, jnp.int32(0), jnp.array(True))
+        d, _, _, size, count, _ = jax.lax.while_loop(lambda c: c[-1], iterate, start)
+        wasted = jnp.where(size >= 0, jnp.maximum(count - 2, 0), 2 * self._price)
+        return d, memory._replace(debt=memory.debt + wasted), count
