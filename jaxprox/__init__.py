@@ -10,9 +10,12 @@ from jaxprox.engine.solution import ConvergenceWarning, Solution, Status, Trace
 from jaxprox.engine.unroll import unroll
 from jaxprox.losses.base import Loss
 from jaxprox.losses.black_box import BlackBox
+from jaxprox.losses.cox import Cox
+from jaxprox.losses.dispersed import Gamma, NegativeBinomial, Tweedie
 from jaxprox.losses.glm import Huber, Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.multinomial import Multinomial
 from jaxprox.losses.operators import Operator, SubsampledIRFFT
 from jaxprox.losses.quadratic import Quadratic
 from jaxprox.paths.lam_max import lam_max
@@ -78,6 +81,7 @@ __all__ = [
     "Checkpoint",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "Cox",
     "CrossValidation",
     "CustomPenalty",
     "CustomSet",
@@ -89,6 +93,7 @@ __all__ = [
     "ExactHessian",
     "FISTA",
     "Fixed",
+    "Gamma",
     "GroupL0",
     "GroupL1",
     "HalfSpace",
@@ -107,7 +112,9 @@ __all__ = [
     "MCP",
     "MaxOf",
     "Move",
+    "Multinomial",
     "NPG",
+    "NegativeBinomial",
     "NonNegative",
     "NonmonotoneAPG",
     "Operator",
@@ -135,6 +142,7 @@ __all__ = [
     "SubsampledIRFFT",
     "TRDH",
     "Trace",
+    "Tweedie",
     "VariableMetricNPG",
     "VariableStepAPG",
     "Zero",

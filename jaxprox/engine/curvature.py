@@ -65,12 +65,12 @@ def from_values(loss: Loss, x: PyTree) -> Derivatives:
 def from_gradients(loss: Loss, x: PyTree) -> Derivatives:
     if isinstance(loss, LinearModel):
         A, image = loss.operator, loss.operator(x)
-        bend = loss.weighted(loss.curvature, image)
-        gradient = to_reals(A.adjoint(loss.weighted(loss.slope, image), x))
+        bend = loss.bend(image)
+        gradient = to_reals(A.adjoint(loss.slopes(image), x))
         return Derivatives(
             loss.at_image(image),
             gradient,
-            lambda d: to_reals(A.adjoint(bend * A(from_reals(d, x)), x)),
+            lambda d: to_reals(A.adjoint(bend(A(from_reals(d, x))), x)),
         )
 
     def both(v: Array) -> tuple[Array, Array]:

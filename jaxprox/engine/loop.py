@@ -163,7 +163,7 @@ def judge(problem: Problem, state: State) -> Solution:
     loss, penalty, test = problem.loss, problem.penalty, problem.options.test
     residual = test(loss, penalty, state, state, test.init(loss, penalty, state))
     # A gradient that is small only beside a huge one is left to a solve, and its Newton check.
-    settled = state.stationarity <= 10 * problem.options.tol * jnp.sqrt(jnp.abs(state.value))
+    settled = state.stationarity <= 10 * problem.options.tol * jnp.sqrt(loss.size_of(state.value))
     status = verdict(
         problem, state.value, jnp.where(settled | (not test.is_checked), residual, jnp.inf)
     )

@@ -12,7 +12,7 @@ from typing_extensions import TypeVar
 from jaxprox._closure import hoist_closures
 from jaxprox._component import Component, Parameter, enforce, parameter
 from jaxprox._inputs import canonical
-from jaxprox._trees import is_traced, real_dtype
+from jaxprox._trees import is_traced, real_dtype, replace
 from jaxprox.engine.frame import Frame
 from jaxprox.engine.gap import Gap
 from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, Test
@@ -101,5 +101,6 @@ def finalise(problem: Problem) -> Problem:
     """Check one problem, free of batch axes, and make all its numbers arguments of the program."""
     enforce((problem.loss, problem.penalty), problem.x0)
     problem.solver.check(problem.loss, problem.penalty)
-    problem.options.test.check(problem.loss, problem.penalty)
+    test = problem.options.test.fitted(problem.loss, problem.penalty, problem.x0)
+    problem = replace(problem, options=replace(problem.options, test=test))
     return canonical(hoist_closures(problem, problem.x0))

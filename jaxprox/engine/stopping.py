@@ -28,8 +28,9 @@ class Test(eqx.Module):
     is_checked: ClassVar[bool] = False
     """Whether a Newton step must confirm it."""
 
-    def check(self, loss: Loss, penalty: Penalty) -> None:
-        """Raise if the test does not apply to this problem."""
+    def fitted(self, loss: Loss, penalty: Penalty, x: PyTree) -> "Test":
+        """The test for this problem. It raises if it does not apply."""
+        return self
 
     def init(self, loss: Loss, penalty: Penalty, state: State) -> Any:
         """Whatever the test needs to remember about the start."""

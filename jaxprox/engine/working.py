@@ -63,7 +63,7 @@ class Working(NamedTuple):
 
 def _chance(loss: LinearModel, frame: Frame) -> jax.Array:
     """The gradient of a column of noise. Once all is centred, the true one may be only rounding."""
-    slopes = loss.weighted(loss.slope, jnp.zeros_like(loss.target))
+    slopes = loss.slopes(jnp.zeros_like(loss.target))
     size = jnp.min(jnp.where(frame.norms > 0, frame.norms, jnp.max(frame.norms)))
     return jax.lax.stop_gradient(
         size * jnp.linalg.norm(slopes) / jnp.sum(loss.row_weights()) ** 0.5

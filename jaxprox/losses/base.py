@@ -59,6 +59,10 @@ class Loss(Component):
         """A size for gradients that does not depend on the start, if the loss has one."""
         return None
 
+    def size_of(self, value: Array) -> Array:
+        """The size that rounding in an objective `value` goes with. Terms may cancel in it."""
+        return jnp.abs(value)
+
     def hessian_diagonal(self, x: PyTree) -> PyTree:
         """The curvature along each coordinate at `x`, or a bound on it."""
         bound = self.lipschitz(x)

@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import optax
+from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import Condition, Parameter, data, parameter
@@ -15,7 +16,7 @@ from jaxprox.losses.linear import LinearModel
 class Logistic(LinearModel):
     """`Σᵢ wᵢ·log(1 + exp(−sᵢ(Ax)ᵢ))`, where `sᵢ = ±1` is the class of row `i`.
 
-    The labels `y` are 0 and 1, or −1 and 1. `A` and `weights` are as for `LeastSquares`.
+    The labels `y` are 0 and 1, or −1 and 1. `A`, `weights` and `offset` are as for `LeastSquares`.
     """
 
     y: Array = data("response")
@@ -39,11 +40,19 @@ class Logistic(LinearModel):
     def curvature(self, image: Array, target: Array) -> Array:
         return jax.nn.sigmoid(image) * jax.nn.sigmoid(-image)
 
+    def mean(self, image: Array) -> Array:
+        return jax.nn.sigmoid(image)
+
+    def conjugate(self, slope: Array, target: Array) -> Array:
+        wrong = jnp.where(target > 0, -slope, slope)
+        entropy = xlogy(wrong, wrong) + xlog1py(1 - wrong, -wrong)
+        return jnp.where((wrong < 0) | (wrong > 1), jnp.inf, entropy)
+
 
 class Huber(LinearModel):
     """`Σᵢ wᵢ·ρ((Ax − b)ᵢ)`, where `ρ(r)` is `½r²` up to `|r| = delta`, and linear beyond.
 
-    `A`, `b` and `weights` are as for `LeastSquares`.
+    The other arguments are as for `LeastSquares`.
     """
 
     b: Array = data("response")
@@ -53,14 +62,14 @@ class Huber(LinearModel):
     depends_on_residual: ClassVar[bool] = True
     max_curvature: ClassVar[float | None] = 1.0
 
-    def __init__(self, A: Any, b: Any, weights: Any = None, *, delta: Any = 1.0) -> None:
-        self.A, self.b, self.weights = self._read(A, b, weights)
+    def __init__(
+        self, A: Any, b: Any, weights: Any = None, *, delta: Any = 1.0, offset: Any = None
+    ) -> None:
+        self._store(A, b, weights, offset)
         self.delta = delta
 
-    def _edge(self, image: Array) -> Any:
-        if jnp.ndim(self.delta):
-            raise ValueError(f"Huber: delta must be one number, but has shape {self.delta.shape}.")
-        return jnp.asarray(self.delta, image.dtype)
+    def _edge(self, image: Array) -> Array:
+        return self._number("delta", image)
 
     def misfit(self, image: Array, target: Array) -> Array:
         return optax.losses.huber_loss(image - target, delta=self._edge(image))
@@ -72,11 +81,8 @@ class Huber(LinearModel):
         return (jnp.abs(image - target) <= self._edge(image)).astype(image.dtype)
 
 
-class Poisson(LinearModel):
-    """`Σᵢ wᵢ·(exp((Ax)ᵢ) − yᵢ(Ax)ᵢ)`: the negative log-likelihood, less the constant `log yᵢ!`.
-
-    The counts `y` are non-negative. `A` and `weights` are as for `LeastSquares`.
-    """
+class LogLink(LinearModel):
+    """A negative log-likelihood, less its constants, with the mean `exp(Ax)`."""
 
     y: Array = data("response")
 
@@ -84,7 +90,25 @@ class Poisson(LinearModel):
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
-        yield self.y >= 0, "the counts y must be non-negative"
+        yield self.y >= 0, "the counts or amounts y must be non-negative"
+
+    def mean(self, image: Array) -> Array:
+        return jnp.exp(image)
+
+    def least_misfit(self, target: Array) -> Array:
+        return self.misfit(jnp.log(jnp.maximum(target, jnp.finfo(target.dtype).tiny)), target)
+
+    def size_of(self, value: Array) -> Array:
+        return jnp.abs(value) + jnp.sum(self.by_rows(jnp.abs(self.least_misfit(self.y))))
+
+
+class Poisson(LogLink):
+    """`Σᵢ wᵢ·(exp(zᵢ) − yᵢzᵢ)` with `z = Ax + offset`, for counts `y ≥ 0`.
+
+    The arguments are as for `LeastSquares`. For exposures `t`, the offset is `log t`.
+    """
+
+    __init__ = LinearModel.__init__
 
     def misfit(self, image: Array, target: Array) -> Array:
         return jnp.exp(image) - target * image
@@ -94,3 +118,7 @@ class Poisson(LinearModel):
 
     def curvature(self, image: Array, target: Array) -> Array:
         return jnp.exp(image)
+
+    def conjugate(self, slope: Array, target: Array) -> Array:
+        mean = slope + target
+        return jnp.where(mean < 0, jnp.inf, xlogy(mean, mean) - mean)

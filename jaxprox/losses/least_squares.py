@@ -21,6 +21,7 @@ class LeastSquares(LinearModel):
         A: An `n × p` array, DataFrame, SciPy sparse or BCOO matrix, or a linear function of `x`.
         b: The `n` responses, or `n × k` for `k` responses at once; then `x` is `p × k`.
         weights: One non-negative weight for each row.
+        offset: A known part of each prediction, added to `Ax`. Here `b` is stored less it.
     """
 
     b: Array = data("response")
@@ -32,8 +33,8 @@ class LeastSquares(LinearModel):
     takes_complex: ClassVar[bool] = True
     is_quadratic: ClassVar[bool] = True
 
-    def __init__(self, A: Any, b: Any, weights: Any = None) -> None:
-        self.A, self.b, self.weights = self._read(A, b, weights)
+    def __init__(self, A: Any, b: Any, weights: Any = None, *, offset: Any = None) -> None:
+        self._store(A, b, weights, offset)
         self._sharded = is_sharded(self.A)
 
     @property
@@ -50,6 +51,9 @@ class LeastSquares(LinearModel):
 
     def curvature(self, image: Array, target: Array) -> Array:
         return jnp.ones_like(image.real)
+
+    def conjugate(self, slope: Array, target: Array) -> Array:
+        return slope * (slope / 2 + target)
 
     def for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
         # A factorisation costs about as many trials as there are columns, and a lane takes dozens.

@@ -4,6 +4,7 @@ import abc
 from collections.abc import Collection, Iterator
 from typing import Any, ClassVar, TypeGuard
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,7 @@ from jaxprox._backend import is_cpu
 from jaxprox._component import Condition, data
 from jaxprox._inputs import as_data, as_variable
 from jaxprox._programs import cold_program
-from jaxprox._trees import is_complex, max_abs, real_dtype, replace, with_precision
+from jaxprox._trees import Linear, is_complex, max_abs, real_dtype, replace, with_precision
 from jaxprox.losses.base import Loss
 from jaxprox.losses.columns import Moments, moments, stored
 from jaxprox.losses.lanczos import spectral_radius
@@ -33,15 +34,19 @@ class LinearModel(Loss):
 
     A: Any = data(2)
     weights: Any = data(1)
+    offset: Any = eqx.field(default=None, kw_only=True, metadata={"rank": "response"})
 
     target_name: ClassVar[str] = "y"
     takes_complex: ClassVar[bool] = False
     depends_on_residual: ClassVar[bool] = False  # on `Ax − y` alone
     max_curvature: ClassVar[float | None] = None
+    is_coupled: ClassVar[bool] = False  # the Hessian in `Ax` is not diagonal, and `bend` has it
 
-    def __init__(self, A: Any, y: Any, weights: Any = None) -> None:
-        self.A, target, self.weights = self._read(A, y, weights)
-        setattr(self, self.target_name, target)
+    def __init__(self, A: Any, y: Any, weights: Any = None, *, offset: Any = None) -> None:
+        self._store(A, y, weights, offset)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"offset": None} | state)
 
     @abc.abstractmethod
     def misfit(self, image: Array, target: Array) -> Array:
@@ -54,6 +59,36 @@ class LinearModel(Loss):
     def curvature(self, image: Array, target: Array) -> Array:
         """`ℓ″` for each row."""
         return jax.grad(lambda image: jnp.sum(self.slope(image, target)))(image)
+
+    def mean(self, image: Array) -> Array:
+        """The response that `image` predicts."""
+        return image
+
+    def least_misfit(self, target: Array) -> Array:
+        """`ℓ` of a perfect prediction, from which the deviance is measured."""
+        return jnp.zeros_like(target.real)
+
+    def _number(self, name: str, like: Array) -> Array:
+        value = getattr(self, name)
+        if jnp.ndim(value):
+            owner = type(self).__name__
+            raise ValueError(f"{owner}: {name} must be one number, but has shape {value.shape}.")
+        return jnp.asarray(value, like.dtype)
+
+    def _store(self, A: Any, target: Any, weights: Any, offset: Any) -> None:
+        self.A, target, self.weights = self._read(A, target, weights)
+        if offset is not None:
+            offset = with_precision(as_data(offset, "offset"), real_dtype(target))
+            offset = offset[:, 0] if offset.shape == (len(target), 1) else offset
+            if offset.shape == target.shape[:1] and target.ndim == 2:
+                offset = offset[:, None]
+            elif offset.ndim and target.shape not in (offset.shape, offset.shape[1:]):
+                raise ValueError(_mismatch("offset", offset.shape, len(target)))
+            target, offset = (
+                (target - offset, None) if self.depends_on_residual else (target, offset)
+            )
+        self.offset = offset
+        setattr(self, self.target_name, target)
 
     def _read(self, A: Any, target: Any, weights: Any) -> tuple[Any, Array, Array | None]:
         """Convert and check a constructor's arguments. A stored matrix sets the precision."""
@@ -100,14 +135,42 @@ class LinearModel(Loss):
             target = target[..., None]
         if is_complex(image) and not self.takes_complex:
             raise TypeError(f"{type(self).__name__} needs real predictions, but Ax is complex.")
+        image = self.shifted(image)
+        if self.weights is not None and self.max_curvature is None:
+            # A row of weight zero must not overflow into 0·∞.
+            image = jnp.where(
+                self.by_rows(jnp.ones_like(image)) > 0, image, jnp.clip(image, -20, 20)
+            )
+        return self.by_rows(term(image, target))
+
+    def shifted(self, image: Array) -> Array:
+        """With the offset."""
+        if self.offset is None:
+            return image
+        return image + self.offset.reshape(
+            self.offset.shape + (1,) * (image.ndim - self.offset.ndim)
+        )
+
+    def by_rows(self, values: Array) -> Array:
+        """Each row of `values`, times its weight."""
         if self.weights is None:
-            return term(image, target)
-        if self.weights.shape != image.shape[:1]:
-            raise ValueError(_mismatch("weights", self.weights.shape, len(image)))
-        weights = self.weights.reshape((-1,) + (1,) * (image.ndim - 1))
-        if self.max_curvature is None:  # a row of weight zero must not overflow into 0·∞
-            image = jnp.where(weights > 0, image, jnp.minimum(image, 40))
-        return weights * term(image, target)
+            return values
+        if self.weights.shape != values.shape[:1]:
+            raise ValueError(_mismatch("weights", self.weights.shape, len(values)))
+        return self.weights.reshape((-1,) + (1,) * (values.ndim - 1)) * values
+
+    def slopes(self, image: Array) -> Array:
+        """The gradient in `Ax`."""
+        return self.weighted(self.slope, image)
+
+    def curvatures(self, image: Array) -> Array:
+        """The diagonal of the Hessian in `Ax`."""
+        return self.weighted(self.curvature, image)
+
+    def bend(self, image: Array) -> Linear:
+        """The Hessian in `Ax`."""
+        diagonal = self.curvatures(image)
+        return lambda d: diagonal * d
 
     def at_image(self, image: Array) -> Array:
         return jnp.sum(self.weighted(self.misfit, image))
@@ -118,15 +181,13 @@ class LinearModel(Loss):
     def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
         image = self.operator(x)
         value = self.at_image(image).astype(real_dtype(x))
-        return value, self.operator.adjoint(self.weighted(self.slope, image), x)
+        return value, self.operator.adjoint(self.slopes(image), x)
 
     def lipschitz(self, x: PyTree | None = None) -> Array:
         bound, A, x = self.max_curvature, self.operator, self.as_point(x)
         if bound is None:
             return super().lipschitz(x)
-        return bound * spectral_radius(
-            lambda v: A.adjoint(self.weighted(lambda image, _: image, A(v)), x), x
-        )
+        return bound * spectral_radius(lambda v: A.adjoint(self.by_rows(A(v)), x), x)
 
     def zeros(self) -> PyTree | None:
         A = self.operator
@@ -158,7 +219,7 @@ class LinearModel(Loss):
         def highest(image: Array, _: Array) -> Array:
             return jnp.full_like(image.real, self.max_curvature or 1)
 
-        curvature = self.weighted(highest if peak else self.curvature, A(x))
+        curvature = self.weighted(highest, A(x)) if peak else self.curvatures(A(x))
         return (A.squared_norms if x.ndim == 1 else jax.vmap(A.squared_norms, 1, 1))(curvature)
 
     def ignored_coordinates(self) -> Array | None:

@@ -20,13 +20,18 @@ from jaxprox.paths.newton_path import Trail, newton_points
 from jaxprox.penalties.base import Rescaled
 from jaxprox.solvers.base import State, Stats
 from jaxprox.solvers.newton.kinks import kinks_of
-from jaxprox.solvers.newton.solver import dense_by_columns
+from jaxprox.solvers.newton.solver import of_one_vector
 
 
 def _working(problem: Problem) -> tuple[Problem[Any, Any], Frame]:
     own, frame = Working.of(in_working_precision(problem))
     loss = own.loss.shortened() if isinstance(own.loss, LeastSquares) else own.loss
-    return replace(own, loss=dense_by_columns(loss)), frame
+    penalty: Any = own.penalty
+    if isinstance(penalty, Rescaled):
+        penalty = Rescaled(penalty.penalty.on(own.x0), penalty.units.ravel())
+    else:
+        penalty = penalty.on(own.x0)
+    return replace(own, loss=of_one_vector(loss), penalty=penalty, x0=own.x0.ravel()), frame
 
 
 def _at(problem: Problem[Any, Any], lam: Array, v: Array) -> Problem:
@@ -65,7 +70,9 @@ def _opened(problem: Problem, lams: Array) -> tuple[Any, ...]:
 
 
 @cold_program
-def _judged(own: Problem, frame: Frame, lams: Array, trail: Trail, order: Array) -> Solution:
+def _judged(
+    own: Problem, frame: Frame, lams: Array, trail: Trail, order: Array, shape: tuple[int, ...]
+) -> Solution:
     def check(lam: Array, v: Array, record: Array, reached: Array) -> Solution:
         point = _at(own, lam, jnp.where(reached, v, trail.x))
         value, least, steps, products = jnp.where(
@@ -76,6 +83,7 @@ def _judged(own: Problem, frame: Frame, lams: Array, trail: Trail, order: Array)
             point, state if isinstance(own.options.test, Stationarity) else _evaluated(point)
         )
         work = {"steps": steps.astype(jnp.int32), "stats": Stats(products, steps + 1, steps)}
+        solution = replace(solution, x=solution.x.reshape(shape))
         return restored(frame, replace(solution, **work))
 
     reached = jnp.arange(len(lams)) < trail.reached
@@ -85,4 +93,4 @@ def _judged(own: Problem, frame: Frame, lams: Array, trail: Trail, order: Array)
 def by_newton(problem: Problem, lams: Array) -> Solution:
     own, frame, falling, order = _opened(problem, lams)
     trail = newton_points(own, falling, getattr(problem.solver, "capacity", None))
-    return _judged(own, frame, falling, trail, order)
+    return _judged(own, frame, falling, trail, order, problem.x0.shape)

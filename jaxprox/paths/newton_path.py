@@ -16,12 +16,11 @@ from jaxprox._programs import program
 from jaxprox._trees import gather, is_traced, max_abs, only_if, replace, scatter
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.stopping import Stationarity
-from jaxprox.losses.matrices import Dense
 from jaxprox.solvers.newton.descent import descend
 from jaxprox.solvers.newton.kinks import kinks_of
 from jaxprox.solvers.newton.solver import CAPACITY
 from jaxprox.solvers.newton.system import System
-from jaxprox.solvers.newton.working_set import choose, table_of
+from jaxprox.solvers.newton.working_set import choose, is_dense, table_of
 
 _FULL = 0.85  # the share of the capacity that the support may take
 _PASSES, _NEWTON_STEPS = 12, 100  # at one λ; what is then unsolved is left to the caller
@@ -46,7 +45,11 @@ def _target(problem: Problem, value: Array, size: Array) -> Array:
     """The subgradient at which the caller's test will hold."""
     tol, test = problem.options.tol, problem.options.test
     share = 0.9 if isinstance(test, Stationarity) else 3e-3
-    return share * jnp.asarray(tol, size.dtype) * jnp.minimum(size, 5 * jnp.sqrt(jnp.abs(value)))
+    return (
+        share
+        * jnp.asarray(tol, size.dtype)
+        * jnp.minimum(size, 5 * jnp.sqrt(problem.loss.size_of(value)))
+    )
 
 
 @program
@@ -75,7 +78,7 @@ def _followed(problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: i
         found = descend(loss, system, memory, gather(x, index), 0, target, limit - spent[0])
         x, residual = scatter(jnp.zeros_like(x), index, found.x), found.residual
         if capacity < p:
-            gradient = A.adjoint(loss.weighted(loss.slope, found.image), x)
+            gradient = A.adjoint(loss.slopes(found.image), x)
             residual = max_abs(own.face(x, gradient, 1.0).slope)
         spent += jnp.stack([found.steps, found.products, 1]).astype(spent.dtype)
         outside = residual > jnp.maximum(target, 2 * found.residual)
@@ -124,7 +127,7 @@ def _followed(problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: i
 
 def newton_points(problem: Problem[Any, Any], lams: Array, capacity: int | None) -> Trail:
     """For a problem in its working variables, and falling `lams`. Some may be left unsolved."""
-    p, dense = len(problem.x0), isinstance(problem.loss.operator, Dense)
+    p, dense = len(problem.x0), is_dense(problem.loss.operator)
     trail, grows = (
         Trail.start(problem.x0, len(lams)),
         capacity is None and not is_traced((problem, lams)),

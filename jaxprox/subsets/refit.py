@@ -52,8 +52,8 @@ class Subspace(Loss):
     def hessian(self, y: Array) -> Array:
         if self.columns is None:
             return jax.hessian(self.__call__)(y)
-        curvature = self.loss.weighted(self.loss.curvature, self._image(y))
-        return matmul(self.columns.T, curvature[:, None] * self.columns)
+        bent = jax.vmap(self.loss.bend(self._image(y)), 1, 1)(self.columns)
+        return matmul(self.columns.T, bent)
 
     def gradient_scale(self, y: Array) -> Array | None:
         return self.scale

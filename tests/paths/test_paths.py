@@ -72,13 +72,14 @@ def test_a_path_jits_maps_and_differentiates():
         (LOSS, jp.L1(2.0)),
         (LOSS, jp.ElasticNet(2.0, 0.4)),
         (LOSS, jp.GroupL1(5.0, np.arange(12) % 4)),
-        (jp.Logistic(A, b > 0, np.arange(30) % 3), jp.L1(1.0)),
+        (jp.Logistic(A, b > 0, np.arange(30) % 3), jp.L1(1.0, weights=np.arange(12) > 0)),
+        (jp.Poisson(A, abs(b).round(), offset=A[:, 0] / 9), jp.L1(3.0, weights=np.arange(12) > 1)),
     ],
 )
 def test_the_gap_bounds_the_error_and_closes(loss, penalty):
     sol = jp.minimize(loss, penalty, stop="gap", tol=1e-11, trace=True, max_steps=999)
     values, gaps = (np.asarray(a[1 : sol.steps + 1]) for a in (sol.trace.value, sol.trace.residual))
-    assert np.all(values - values.min() <= gaps * loss(np.zeros(12)) + 1e-12)
+    assert np.all(values - values.min() <= gaps * loss.size_of(loss(np.zeros(12))) + 1e-12)
     assert gaps[0] > 1e-3
 
 

@@ -68,7 +68,7 @@ class CoordinateDescent(Solver):
         def update(place: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             x, image = carry
             j = queue[place]
-            slope = A.column_product(j, loss.weighted(loss.slope, image))
+            slope = A.column_product(j, loss.slopes(image))
             new = flat.at(j).prox(x[j] - memory.steps[j] * slope, memory.steps[j])
             return x.at[j].set(new), A.plus_column(image, j, new - x[j])
 

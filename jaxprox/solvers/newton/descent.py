@@ -9,7 +9,7 @@ from jaxtyping import Array
 from jaxprox._trees import max_abs, select
 from jaxprox.losses.linear import LinearModel
 from jaxprox.solvers.newton.kinks import Face
-from jaxprox.solvers.newton.system import Memory, System
+from jaxprox.solvers.newton.system import Bend, Memory, System
 from jaxprox.solvers.parts.points import rounding
 
 _TRIALS, _CORRECTIONS = 32, 16
@@ -29,7 +29,7 @@ class Descent(NamedTuple):
 
 
 def _direction(
-    system: System, now: Descent, face: Face, rows: Array, accuracy: Array
+    system: System, now: Descent, face: Face, rows: Bend, accuracy: Array
 ) -> tuple[Any, ...]:
     """The Newton step, made again without any new coordinate that would move against its kink."""
     if system.kinks.smooth:
@@ -81,11 +81,11 @@ def descend(
         return x, image, loss.at_image(image) + kinks.value(x)
 
     def measured(x: Array, image: Array) -> tuple[Array, Array]:
-        gradient = table.adjoint(loss.weighted(loss.slope, image))
+        gradient = table.adjoint(loss.slopes(image))
         return gradient, max_abs(kinks.face(x, gradient, 1.0).slope)
 
     def step(now: Descent) -> Descent:
-        rows = loss.weighted(loss.curvature, now.image)
+        rows = Bend.at(loss, now.image)
         now = now._replace(memory=system.refreshed(now.memory, rows))
         face = kinks.face(now.x, now.gradient, system.curvatures(now.memory))
         face = face if kinks.smooth else _admitted(now, face, target)
@@ -98,7 +98,7 @@ def descend(
         reach, wall = kinks.walls(face, now.x, d)
         first, allowed = (
             jnp.min(jnp.where(reach > 0, reach, jnp.inf)),
-            now.value + rounding(now.value),
+            now.value + rounding(loss.size_of(now.value)),
         )
 
         def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -120,7 +120,9 @@ def descend(
         )
         x, image, value = select(found[2] <= allowed, found, stay)
         gradient, residual = measured(x, image)
-        moved = (value < now.value - rounding(value)) | (residual < 0.9 * now.residual)
+        moved = (value < now.value - rounding(loss.size_of(value))) | (
+            residual < 0.9 * now.residual
+        )
         products += now.products + trials
         cut = (trials > 1) & (first < 1)
         memory = memory._replace(caution=jnp.where(cut, 1, 0.7 * memory.caution))

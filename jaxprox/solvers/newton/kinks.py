@@ -166,13 +166,12 @@ def has_kinks(penalty: Penalty) -> bool:
 
 
 def kinks_of(penalty: Any, x: Array) -> Kinks:
-    rescaled = isinstance(penalty, Rescaled)
-    flat, unit = (
-        (penalty.penalty.on(x), penalty.units) if rescaled else (penalty.on(x), jnp.ones_like(x))
-    )
+    rescaled, v = isinstance(penalty, Rescaled), x.ravel()
+    flat = (penalty.penalty if rescaled else penalty).on(x)
+    unit = penalty.units.ravel() if rescaled else jnp.ones_like(v)
     if not isinstance(flat, GroupL1):
         return Kinks(flat, unit)
     scalar = flat.lam.ndim == 0
     weights = replace(flat, lam=1).strengths if scalar else flat.strengths
-    weights = flat.groups.expand(jnp.asarray(weights, x.dtype)) + jnp.zeros_like(x)
+    weights = flat.groups.expand(jnp.asarray(weights, x.dtype)) + jnp.zeros_like(v)
     return GroupKinks(replace(flat, lam=flat.lam if scalar else 1, weights=weights), unit)

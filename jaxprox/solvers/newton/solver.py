@@ -6,33 +6,45 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxprox._component import require_count, static
-from jaxprox._trees import epsilon, gather, is_complex, max_abs, scatter
+from jaxprox._trees import epsilon, gather, is_complex, max_abs, replace, scatter, unflatten
 from jaxprox.losses.base import Loss
-from jaxprox.losses.linear import by_columns, has_columns
+from jaxprox.losses.linear import LinearModel, has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State, require
 from jaxprox.solvers.newton.descent import descend
 from jaxprox.solvers.newton.kinks import GroupKinks, has_kinks, kinks_of
 from jaxprox.solvers.newton.system import System
-from jaxprox.solvers.newton.working_set import choose, table_of
+from jaxprox.solvers.newton.working_set import Stacked, choose, is_dense, table_of
 
 CAPACITY = 256
 _FORCING, _INNER_STEPS = 1e-5, 40
 
 
-def is_for_newton(loss: Loss, penalty: Penalty, x: PyTree) -> bool:
-    return has_columns(loss) and has_kinks(penalty) and not is_complex(x) and x.ndim == 1
+def _takes(loss: Loss) -> bool:
+    return has_columns(loss) or isinstance(loss, LinearModel) and isinstance(loss.operator, Dense)
 
 
-def dense_by_columns(loss: Any) -> Any:
-    return by_columns(loss) if isinstance(loss.operator, Dense) else loss
+def is_for_newton(loss: Any, penalty: Penalty, x: PyTree) -> bool:
+    fits = _takes(loss) and has_kinks(penalty) and not is_complex(x)
+    return fits and x.ndim == loss.target.ndim
+
+
+def _dense_by_columns(loss: Any) -> Any:
+    A = loss.operator
+    return replace(loss, A=A.by_columns()) if isinstance(A, Dense) else loss
+
+
+def of_one_vector(loss: Any) -> Any:
+    """The loss as `table_of` needs it, with `x` flattened."""
+    loss = _dense_by_columns(loss)
+    return loss if loss.target.ndim == 1 else replace(loss, A=Stacked(loss.A, loss.target.shape[1]))
 
 
 class ActiveSetNewton(Solver):
     """Newton's method on the coordinates that are off their kinks and bounds.
 
-    It takes a loss of one response on a stored matrix, with `L1`, `ElasticNet`, `GroupL1`, `MCP`,
+    It takes a loss on a stored matrix, with `L1`, `ElasticNet`, `GroupL1`, `MCP`,
     `SCAD`, a box or no penalty. Its steps do not depend on the sizes of the columns, so it runs on
     centred and scaled ones, as the default solver does.
 
@@ -53,29 +65,32 @@ class ActiveSetNewton(Solver):
             require_count(self.capacity, "ActiveSetNewton: capacity")
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
-        if not has_columns(loss):
+        if not _takes(loss):
             raise TypeError(
-                "ActiveSetNewton needs a loss of one response on a stored matrix. Try NPG."
+                "ActiveSetNewton needs a loss on a stored matrix (dense, for several responses)."
             )
         require(self, penalty, has_kinks(penalty), "L1, ElasticNet, GroupL1, MCP, SCAD or a box")
 
     def adapted_loss(self, loss: Loss) -> Loss:
-        return dense_by_columns(loss)
+        return _dense_by_columns(loss)
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = State.start(loss, penalty, x0)
-        if is_complex(state.x) or state.x.ndim != 1:
-            raise TypeError("ActiveSetNewton needs a real x, with one axis. NPG takes any.")
+        if not is_for_newton(loss, penalty, state.x):
+            raise TypeError(
+                "ActiveSetNewton needs a real x, shaped as the loss's own. NPG takes any."
+            )
         return state.replace(step_size=1.0)
 
     def step(self, loss: Any, penalty: Penalty, state: State) -> State:
-        loss, x, kinks = dense_by_columns(loss), state.x, kinks_of(penalty, state.x)
+        loss, kinks = of_one_vector(loss), kinks_of(penalty, state.x)
+        x, gradient = state.x.ravel(), state.gradient.ravel()
         A, p = loss.operator, len(x)
-        capacity = self.capacity or (CAPACITY if isinstance(A, Dense) or p <= 4 * CAPACITY else p)
+        capacity = self.capacity or (CAPACITY if is_dense(A) or p <= 4 * CAPACITY else p)
         if isinstance(kinks, GroupKinks):
             capacity = max(capacity, 2 * kinks.flat.groups.largest)
-        face = kinks.face(x, state.gradient, 1.0)
-        index = choose(A, kinks, face, x, state.gradient, min(capacity, p))
+        face = kinks.face(x, gradient, 1.0)
+        index = choose(A, kinks, face, x, gradient, min(capacity, p))
         table = table_of(A, index)
         system = System.of(table, kinks.on_table(index), loss.is_quadratic)
         offset = A(scatter(x, index, 0)) if capacity < p else 0
@@ -85,13 +100,13 @@ class ActiveSetNewton(Solver):
         )
 
         z = scatter(x, index, found.x)
-        gradient = A.adjoint(loss.weighted(loss.slope, found.image), x)
+        gradient = A.adjoint(loss.slopes(found.image), x)
         smooth = loss.at_image(found.image)
         return state.replace(
-            x=z,
-            value=smooth + penalty(z),
+            x=unflatten(z, state.x),
+            value=smooth + penalty(unflatten(z, state.x)),
             smooth=smooth,
-            gradient=gradient,
+            gradient=unflatten(gradient, state.x),
             stationarity=max_abs(kinks.face(z, gradient, 1.0).slope),
             stalled=jnp.all(z == x) | (found.steps == 1) & found.stuck,
             stats=state.stats.plus(1 + found.products, 1 + found.steps, found.steps),

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, matmul, max_abs, only_if
+from jaxprox._trees import Linear, epsilon, matmul, max_abs, only_if
+from jaxprox.losses.linear import LinearModel
 from jaxprox.solvers.newton.kinks import Face, Kinks
 from jaxprox.solvers.newton.working_set import Table
 
@@ -26,6 +27,18 @@ class Memory(NamedTuple):
     factored: Any  # the coordinates that `inverse` covers
     debt: Array  # iterations since it was renewed, or infinity for a new table
     caution: Array  # from 0 to 1: how much the line search has lately had to cut steps short
+
+
+class Bend(NamedTuple):
+    """The Hessian of the loss in `Ax`."""
+
+    diagonal: Array
+    times: Linear
+
+    @classmethod
+    def at(cls, loss: LinearModel, image: Array) -> "Bend":
+        diagonal = jnp.maximum(loss.curvatures(image), 0)  # a nonconvex loss still gets a descent
+        return cls(diagonal, loss.bend(image) if loss.is_coupled else lambda d: diagonal * d)
 
 
 class System(NamedTuple):
@@ -50,6 +63,7 @@ class System(NamedTuple):
         if not self._has_gram:
             return 20
         k, n = self.table.columns.shape
+        n *= 1 if self.table.responses is None else self.table.responses.shape[1]
         renewal = (0 if self.is_quadratic else n * k * k / 25e3) + k**3 / 15e3 + 20
         return renewal / (n * k / 4e3 + k * k / 8e3 + 6)
 
@@ -63,11 +77,15 @@ class System(NamedTuple):
     def curvatures(self, memory: Memory) -> Array:
         return jnp.diagonal(memory.gram) if self._has_gram else memory.gram
 
-    def refreshed(self, memory: Memory, rows: Array) -> Memory:
+    def refreshed(self, memory: Memory, rows: Bend) -> Memory:
         """With a new Gram matrix, for the curvatures of the `rows`, if it is due."""
 
         def measure() -> Array:
-            return self.table.gram(rows) if self._has_gram else self.table.squared_norms(rows)
+            return (
+                self.table.gram(rows.times)
+                if self._has_gram
+                else self.table.squared_norms(rows.diagonal)
+            )
 
         if self.direct and not self.is_quadratic:
             return memory._replace(gram=measure())
@@ -118,7 +136,7 @@ class System(NamedTuple):
         return Memory(memory.gram, *held, debt, memory.caution)
 
     def solve(
-        self, memory: Memory, face: Face, free: Array, rows: Array, accuracy: Array
+        self, memory: Memory, face: Face, free: Array, rows: Bend, accuracy: Array
     ) -> tuple[Array, Memory, Array]:
         """The step on the coordinates `free`, the memory after it, and the products spent."""
         damping, rhs = self._damping(memory), jnp.where(free, -face.slope, 0)
@@ -143,7 +161,7 @@ class System(NamedTuple):
             if self.direct or self.is_quadratic and self._has_gram:
                 image = matmul(memory.gram, d)
             else:
-                image = self.table.adjoint(rows * self.table.times(d))
+                image = self.table.adjoint(rows.times(self.table.times(d)))
             image += (face.diagonal + damping) * d
             if face.bend is not None:
                 image -= face.bend * face.ray * self.kinks.along(face, d)

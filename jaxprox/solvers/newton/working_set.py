@@ -7,41 +7,69 @@ import jax.numpy as jnp
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
-from jaxprox._trees import matmul, replace, scatter
+from jaxprox._component import static
+from jaxprox._trees import Linear, matmul, replace, scatter
 from jaxprox.losses.columns import Centred
 from jaxprox.losses.matrices import Dense, Matrix
+from jaxprox.losses.operators import Operator
 from jaxprox.solvers.newton.kinks import Face, Kinks
 
 _DENSE_ENTRIES = 2**21  # a working set of a sparse matrix is dense up to this size
 _ENTRY_ROOM = 1.25  # over a typical column's, for a sparse one
 
 
+class Stacked(Operator):
+    """A dense matrix, applied to a flattened `x` with a column for each of `count` responses."""
+
+    dense: Any
+    count: int = static()
+
+    def __call__(self, x: Array) -> Array:
+        return self.dense(x.reshape(-1, self.count))
+
+    def adjoint(self, y: Array, like: Any) -> Array:
+        return self.dense.adjoint(y, like).ravel()
+
+
 class Table(NamedTuple):
     """Some columns: the rows of a dense array, or a sparse matrix. An empty place is zero."""
 
     columns: Any
+    responses: Any = None  # of a `Stacked` matrix: a row for each column, with 1 at its response
 
     @property
     def is_dense(self) -> bool:
         return not isinstance(self.columns, Matrix)
 
     def times(self, x: Array) -> Array:
+        if self.responses is not None:
+            return matmul(self.responses.T * x[None], self.columns).T
         return matmul(x, self.columns) if self.is_dense else self.columns(x)
 
     def adjoint(self, y: Array) -> Array:
+        if self.responses is not None:
+            return jnp.sum(matmul(self.columns, y) * self.responses, axis=1)
         return matmul(self.columns, y) if self.is_dense else self.columns.adjoint(y, None)
 
     def squared_norms(self, weights: Array) -> Array:
         if self.is_dense:
-            return jnp.sum(self.columns**2 * weights[None], axis=1)
+            return self._replace(columns=self.columns**2).adjoint(weights)
         return self.columns.squared_norms(weights)
 
-    def gram(self, weights: Array) -> Array:
-        return matmul(self.columns * weights[None], self.columns.T)
+    def gram(self, bend: Linear) -> Array:
+        if self.responses is None:
+            return matmul(jax.vmap(bend)(self.columns), self.columns.T)
+        images = self.columns[:, :, None] * self.responses[:, None]
+        flat = (len(images), -1)
+        return matmul(jax.vmap(bend)(images).reshape(flat), images.reshape(flat).T)
 
 
-def _stays_sparse(A: Matrix, capacity: int) -> bool:
-    return not isinstance(A, Dense) and A.matrix.shape[0] * capacity > _DENSE_ENTRIES
+def is_dense(A: Any) -> bool:
+    return isinstance(A, Dense | Stacked)
+
+
+def _stays_sparse(A: Any, capacity: int) -> bool:
+    return not is_dense(A) and A.matrix.shape[0] * capacity > _DENSE_ENTRIES
 
 
 def _entry_room(A: Matrix, capacity: int) -> int:
@@ -49,8 +77,11 @@ def _entry_room(A: Matrix, capacity: int) -> int:
     return min(A.matrix.nse, int(_ENTRY_ROOM * capacity * A.matrix.nse / p) + 2 * n)
 
 
-def table_of(A: Matrix, index: Array) -> Table:
+def table_of(A: Any, index: Array) -> Table:
     """The columns `index`, in which `p` is an empty place. A dense `A` is `by_columns`."""
+    if isinstance(A, Stacked):
+        columns = A.dense.stored_adjoint.at[index // A.count].get(mode="fill", fill_value=0)
+        return Table(columns, jax.nn.one_hot(index % A.count, A.count, dtype=columns.dtype))
     (n, p), capacity = A.matrix.shape, len(index)
     if capacity == p:
         if isinstance(A, Dense):

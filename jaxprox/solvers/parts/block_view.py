@@ -73,7 +73,7 @@ class BlockView:
         return unflatten(scatter(self.cursor.whole, self.index, y), self.like)
 
     def _slope(self, image: Array) -> Array:
-        return self.loss.weighted(self.loss.slope, image)
+        return self.loss.slopes(image)
 
     def value(self, y: Array) -> BlockPoint:
         """The point with the block at `y`, with no gradient."""

@@ -1,0 +1,126 @@
+"""Proportional hazards."""
+
+from collections.abc import Iterator
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import Condition, data
+from jaxprox._inputs import as_numeric, require_finite
+from jaxprox._trees import Linear, is_traced
+from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.matrices import as_linear_map
+
+
+class Cox(LinearModel):
+    """The negative log partial likelihood of Cox's model, with Efron's rule for tied times.
+
+    It takes `O(n)` after the one sort. A constant in `Ax` changes nothing, so there is no
+    intercept, and a dense `A` is stored with its columns centred.
+
+    Args:
+        time: When each row had its event, or was last seen.
+        event: 1 for an event, and 0 for a censored row.
+        weights: As in R's `survival`, tied events share their mean weight. `A` and `offset` are
+            as for `LeastSquares`.
+    """
+
+    event: Array = data(1)
+    time: Any = data("never batched")
+    order: Any = data("never batched")  # the rows, from the latest time
+    first: Any = data("never batched")  # in that order, the first and last place of the same time
+    last: Any = data("never batched")
+
+    target_name: ClassVar[str] = "event"
+    is_coupled: ClassVar[bool] = True
+
+    def __init__(
+        self, A: Any, time: Any, event: Any, weights: Any = None, *, offset: Any = None
+    ) -> None:
+        A, time = as_linear_map(A), as_numeric(time, "time")
+        if isinstance(A, jax.Array):
+            A = A - A[..., :1, :]  # this is exact for values that are close
+            A = A - jnp.mean(A, axis=-2, keepdims=True)
+        self._store(A, event, weights, offset)
+        require_finite(time, "time")
+        xp: Any = jnp if is_traced(time) else np
+        time = xp.asarray(time[:, 0] if time.shape[1:] == (1,) else time)
+        if time.shape != self.event.shape[-1:]:
+            raise ValueError(f"time has shape {time.shape}, but event has {self.event.shape}.")
+        rising = xp.argsort(time)
+        ends = (
+            len(time) - xp.searchsorted(time[rising], time[rising], s) for s in ("right", "left")
+        )
+        first, after = (end[::-1].astype(np.int32) for end in ends)
+        self.time, self.order = time * 1.0, rising[::-1].astype(np.int32)
+        self.first, self.last = first, after - 1
+
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
+        yield from super().conditions(x)
+        yield self.time >= 0, "time must be non-negative"
+        yield (self.event == 0) | (self.event == 1), "event must be 0 (censored) or 1"
+        yield (self.event > 0).any(), "there are no events: every row is censored"
+
+    def mean(self, image: Array) -> Array:
+        """The relative hazard."""
+        return jnp.exp(image)
+
+    def _tied(self, v: Array) -> Array:
+        """For each place, the sum over the places of the same time."""
+        return jax.ops.segment_sum(v, self.first, len(v), indices_are_sorted=True)[self.first]
+
+    def _risks(self, image: Array) -> tuple[Array, ...]:
+        """In `order`: `z`, the hazards, the events' weights, and Efron's shares, masses, sums."""
+        if image.shape != self.event.shape:
+            raise ValueError(f"event has shape {self.event.shape}, but Ax has {image.shape}.")
+        w, z = self.row_weights()[self.order], self.shifted(image)[self.order]
+        z = jnp.where(w > 0, z, -jnp.inf)
+        z = jnp.where(w > 0, z - jax.lax.stop_gradient(jnp.max(z)), 0)
+        dies = (self.event[self.order] * w > 0).astype(z.dtype)
+        before = jnp.cumsum(dies) - dies
+        count = jnp.maximum(self._tied(dies), 1)
+        share, mass = dies * (before - before[self.first]) / count, self._tied(dies * w) / count
+        hazard = w * jnp.exp(z)
+        risk = jnp.where(dies > 0, self._at_risk(hazard, dies, share), 1)
+        return z, hazard, dies * w, share, dies * mass, risk
+
+    def _at_risk(self, v: Array, dies: Array, share: Array) -> Array:
+        return jnp.cumsum(v)[self.last] - share * self._tied(v * (dies > 0))
+
+    def _exposed(self, v: Array, dies: Array, share: Array) -> Array:
+        """The adjoint of `_at_risk`."""
+        return jax.lax.cumsum(v, reverse=True)[self.first] - (dies > 0) * self._tied(share * v)
+
+    def _unsorted(self, v: Array) -> Array:
+        return jnp.zeros_like(v).at[self.order].set(v, unique_indices=True)
+
+    def misfit(self, image: Array, target: Array) -> Array:
+        """Each event's term, with its weight. A risk set that underflows gives infinity."""
+        z, _, dies, _, mass, risk = self._risks(image)
+        return self._unsorted(jnp.where(risk > 0, mass * jnp.log(risk) - dies * z, jnp.inf))
+
+    def at_image(self, image: Array) -> Array:
+        return jnp.sum(self.misfit(image, self.event))
+
+    def slopes(self, image: Array) -> Array:
+        _, hazard, dies, share, mass, risk = self._risks(image)
+        return self._unsorted(hazard * self._exposed(mass / risk, dies, share) - dies)
+
+    def curvatures(self, image: Array) -> Array:
+        """A bound on the diagonal: each row's expected number of events."""
+        return jnp.maximum(self.slopes(image) + self.row_weights() * self.event, 0)
+
+    def bend(self, image: Array) -> Linear:
+        _, hazard, dies, share, mass, risk = self._risks(image)
+        rate = mass / risk
+        own = self._exposed(rate, dies, share)
+
+        def product(d: Array) -> Array:
+            d = d[self.order]
+            means = self._at_risk(hazard * d, dies, share) / risk
+            return self._unsorted(hazard * (own * d - self._exposed(rate * means, dies, share)))
+
+        return product
