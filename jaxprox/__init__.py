@@ -1,13 +1,13 @@
 """Minimise `f(x) + h(x)` in JAX, where `h` may be nonconvex or discontinuous."""
 
 import importlib
-import types
+from typing import TYPE_CHECKING, Any
 
-from jaxprox import _moved, datasets, nn, optax
+from jaxprox import _moved
+from jaxprox._cache import enable_cache
 from jaxprox.engine.checkpoint import Checkpoint
 from jaxprox.engine.minimize import minimize, minimize_batch, multistart
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Status, Trace
-from jaxprox.engine.unroll import unroll
 from jaxprox.losses.base import Loss
 from jaxprox.losses.black_box import BlackBox
 from jaxprox.losses.cox import Cox
@@ -20,7 +20,6 @@ from jaxprox.losses.operators import Operator, SubsampledIRFFT
 from jaxprox.losses.quadratic import Quadratic
 from jaxprox.paths.lam_max import lam_max
 from jaxprox.paths.path import Path, path
-from jaxprox.penalties.affine import Affine, HalfSpace, Hyperplane
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.custom import CustomPenalty, CustomSet
 from jaxprox.penalties.grouped import GroupL0, GroupL1
@@ -31,18 +30,8 @@ from jaxprox.penalties.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.penalties.sets import Ball, Box, NonNegative
 from jaxprox.penalties.simplex import L1Ball, Simplex, SparseSimplex
 from jaxprox.solvers.base import Solver, State, Stats
-from jaxprox.solvers.coordinate.block_gradient import BlockGradient
-from jaxprox.solvers.coordinate.coordinate_descent import CoordinateDescent
-from jaxprox.solvers.coordinate.derivative_free import DerivativeFreeBCD
-from jaxprox.solvers.coordinate.regularized_bcd import RegularizedBCD
-from jaxprox.solvers.first_order.anpg import ANPG, NonmonotoneAPG
-from jaxprox.solvers.first_order.fista import FISTA, ProximalGradient
 from jaxprox.solvers.first_order.npg import NPG
-from jaxprox.solvers.first_order.projected_gradient import ProjectedGradient
-from jaxprox.solvers.first_order.variable_metric import VariableMetricNPG
-from jaxprox.solvers.first_order.variable_step import VariableStepAPG
 from jaxprox.solvers.newton.solver import ActiveSetNewton
-from jaxprox.solvers.parts.metrics import BFGS, LBFGS, ExactHessian
 from jaxprox.solvers.parts.references import AverageOf, MaxOf
 from jaxprox.solvers.parts.steps import (
     Adaptive,
@@ -55,15 +44,35 @@ from jaxprox.solvers.parts.steps import (
     Interpolated,
     Spectral,
 )
-from jaxprox.solvers.second_order.accelerated_quasi_newton import AcceleratedQuasiNewton
-from jaxprox.solvers.second_order.envelope import PANOC, ZeroFPR
-from jaxprox.solvers.second_order.quasi_newton import ProximalQuasiNewton
-from jaxprox.solvers.second_order.trdh import TRDH
 from jaxprox.subsets.best_subset import best_subset
-from jaxprox.subsets.local_search import local_search
-from jaxprox.subsets.optimality import Move, Optimality, optimality
-from jaxprox.validation.cross_validate import cross_validate
-from jaxprox.validation.result import CrossValidation
+
+if TYPE_CHECKING:
+    from jaxprox import datasets, nn, optax
+    from jaxprox.engine.unroll import unroll
+    from jaxprox.penalties.affine import Affine, HalfSpace, Hyperplane
+    from jaxprox.solvers.coordinate.block_gradient import BlockGradient
+    from jaxprox.solvers.coordinate.coordinate_descent import CoordinateDescent
+    from jaxprox.solvers.coordinate.derivative_free import DerivativeFreeBCD
+    from jaxprox.solvers.coordinate.regularized_bcd import RegularizedBCD
+    from jaxprox.solvers.first_order.anpg import ANPG, NonmonotoneAPG
+    from jaxprox.solvers.first_order.fista import FISTA, ProximalGradient
+    from jaxprox.solvers.first_order.projected_gradient import ProjectedGradient
+    from jaxprox.solvers.first_order.variable_metric import VariableMetricNPG
+    from jaxprox.solvers.first_order.variable_step import VariableStepAPG
+    from jaxprox.solvers.parts.metrics import BFGS, LBFGS, ExactHessian
+    from jaxprox.solvers.second_order.accelerated_quasi_newton import AcceleratedQuasiNewton
+    from jaxprox.solvers.second_order.envelope import PANOC, ZeroFPR
+    from jaxprox.solvers.second_order.quasi_newton import ProximalQuasiNewton
+    from jaxprox.solvers.second_order.trdh import TRDH
+    from jaxprox.subsets.local_search import local_search
+    from jaxprox.subsets.optimality import Move, Optimality, optimality
+    from jaxprox.subsets.proofs.certify import Certificate, certify
+    from jaxprox.validation.criteria import Selection, select
+    from jaxprox.validation.cross_validate import cross_validate
+    from jaxprox.validation.result import CrossValidation
+    from jaxprox.validation.stability import selection_frequencies
+
+__version__ = "0.2.0"
 
 __all__ = [
     "ANPG",
@@ -78,6 +87,7 @@ __all__ = [
     "BlackBox",
     "BlockGradient",
     "Box",
+    "Certificate",
     "Checkpoint",
     "ConvergenceWarning",
     "CoordinateDescent",
@@ -130,6 +140,7 @@ __all__ = [
     "Quadratic",
     "RegularizedBCD",
     "SCAD",
+    "Selection",
     "Simplex",
     "Solution",
     "Solver",
@@ -148,8 +159,10 @@ __all__ = [
     "Zero",
     "ZeroFPR",
     "best_subset",
+    "certify",
     "cross_validate",
     "datasets",
+    "enable_cache",
     "lam_max",
     "local_search",
     "minimize",
@@ -159,17 +172,53 @@ __all__ = [
     "optax",
     "optimality",
     "path",
+    "select",
+    "selection_frequencies",
     "unroll",
 ]
+
+# Most programs need few of these, so they are imported on first use.
+_LATER = {
+    "engine.unroll": "unroll",
+    "penalties.affine": "Affine HalfSpace Hyperplane",
+    "solvers.coordinate.block_gradient": "BlockGradient",
+    "solvers.coordinate.coordinate_descent": "CoordinateDescent",
+    "solvers.coordinate.derivative_free": "DerivativeFreeBCD",
+    "solvers.coordinate.regularized_bcd": "RegularizedBCD",
+    "solvers.first_order.anpg": "ANPG NonmonotoneAPG",
+    "solvers.first_order.fista": "FISTA ProximalGradient",
+    "solvers.first_order.projected_gradient": "ProjectedGradient",
+    "solvers.first_order.variable_metric": "VariableMetricNPG",
+    "solvers.first_order.variable_step": "VariableStepAPG",
+    "solvers.parts.metrics": "BFGS LBFGS ExactHessian",
+    "solvers.second_order.accelerated_quasi_newton": "AcceleratedQuasiNewton",
+    "solvers.second_order.envelope": "PANOC ZeroFPR",
+    "solvers.second_order.quasi_newton": "ProximalQuasiNewton",
+    "solvers.second_order.trdh": "TRDH",
+    "subsets.local_search": "local_search",
+    "subsets.optimality": "Move Optimality optimality",
+    "subsets.proofs.certify": "Certificate certify",
+    "validation.criteria": "Selection select",
+    "validation.cross_validate": "cross_validate",
+    "validation.result": "CrossValidation",
+    "validation.stability": "selection_frequencies",
+}
+_HOMES = {name: module for module, names in _LATER.items() for name in names.split()}
+_EDGES = ("datasets", "nn", "optax", "plot", "sklearn")
 
 _moved.keep_old_names()
 
 
-def __getattr__(name: str) -> types.ModuleType:
-    """`plot` and `sklearn` need extras, so they are imported on first use."""
-    if name not in ("plot", "sklearn"):
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"jaxprox.{_HOMES[name]}"), name)
+    if name not in _EDGES:
         raise AttributeError(f"module 'jaxprox' has no attribute {name!r}")
     try:
         return importlib.import_module(f"jaxprox.{name}")
     except ModuleNotFoundError as error:
         raise ModuleNotFoundError(f"{error}. Install the extra jaxprox[{name}].") from error
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 import jaxprox as jp
+from jaxprox._backend import enable_x64
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -31,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     n, p = args.rows, args.columns
     k = max(1, p // 20) if args.nonzeros is None else args.nonzeros
-    with jax.enable_x64(args.dtype == "float64"):
+    with enable_x64(args.dtype == "float64"):
         problem_key, starts_key = jax.random.split(jax.random.key(args.seed))
         try:
             problem = jp.datasets.planted(problem_key, n, p, k)

@@ -4,7 +4,7 @@ Left alone, `jit` would compile those arrays in as constants: slowly, again for 
 closure, and never again if a global variable changed. As leaves they are ordinary arguments.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,17 +13,18 @@ import numpy as np
 from jaxtyping import PyTree
 
 
+def _parts(equation: Any) -> Iterator[Any]:
+    for param in equation.params.values():
+        yield from param if isinstance(param, tuple | list) else [param]
+
+
 def _is_opaque(jaxpr: Any) -> bool:
     """Whether the program holds anything that its text does not show, such as a callback."""
-
-    def parts(equation: Any) -> Iterator[Any]:
-        for param in equation.params.values():
-            yield from param if isinstance(param, tuple | list) else [param]
 
     for equation in jaxpr.eqns:
         if any(np.ndim(getattr(var, "val", 0)) for var in equation.invars):
             return True
-        for part in parts(equation):
+        for part in _parts(equation):
             if hasattr(part, "eqns"):
                 if len(getattr(part, "consts", ())) or _is_opaque(part):
                     return True
@@ -32,6 +33,23 @@ def _is_opaque(jaxpr: Any) -> bool:
         if "custom" in equation.primitive.name:
             return True
     return False
+
+
+def largest_dependent(jaxpr: Any, inputs: Sequence[Any]) -> int:
+    """The size of the largest array that depends on `inputs`."""
+    known, largest = set(map(id, inputs)), 0
+    for equation in jaxpr.eqns:
+        if known.isdisjoint(map(id, equation.invars)):
+            continue
+        known.update(map(id, equation.outvars))
+        largest = max(largest, *(getattr(var.aval, "size", 0) for var in equation.outvars), 0)
+        for part in _parts(equation):
+            if hasattr(part, "eqns"):
+                inner = getattr(part, "jaxpr", part)
+                ours = zip(inner.invars[::-1], equation.invars[::-1], strict=False)
+                moving = [own for own, given in ours if id(given) in known]
+                largest = max(largest, largest_dependent(inner, moving))
+    return largest
 
 
 class _Program:

@@ -17,7 +17,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox._inputs import as_numeric, is_number_list
-from jaxprox._trees import is_complex, is_traced
+from jaxprox._trees import is_complex, is_traced, replace
 
 Parameter = Any
 """A number, an array or a pytree of them."""
@@ -114,6 +114,16 @@ class Component(eqx.Module):
         if any(parameters(self)) or type(self).conditions is not Component.conditions:
             enforce(self)
 
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        cls.__repr__ = vars(cls).get("__repr__", cls.__repr__)  # type: ignore[method-assign]
+
+    def __repr__(self) -> str:
+        """With the values of numbers and short arrays, and without what is unset."""
+        fields = ((name, value) for name, value in fields_of(self).items() if value is not None)
+        shown = (f"{name}={_shown(value)}" for name, value in fields if not name.startswith("_"))
+        return f"{type(self).__name__}({', '.join(shown)})"
+
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         """Yield `(holds, message)` for each requirement on this object's values.
 
@@ -130,6 +140,43 @@ def parameters(component: Component) -> Iterator[tuple[str, Spec, Any]]:
             yield field.name, field.metadata["spec"], getattr(component, field.name)
 
 
+def fields_of(component: Any) -> dict[str, Any]:
+    return {field.name: getattr(component, field.name) for field in dataclasses.fields(component)}
+
+
+def with_fields(component: Any, values: dict[str, Any]) -> Any:
+    """A checked copy with some fields changed. `a__b` is the field `b` of the field `a`."""
+    known = (
+        {f.name: f for f in dataclasses.fields(component)}
+        if isinstance(component, Component)
+        else {}
+    )
+    for path, value in values.items():
+        name, _, rest = path.partition("__")
+        if name not in known:
+            raise ValueError(
+                f"Invalid parameter {name!r} for {component!r}, which has {list(known)}."
+            )
+        if rest:
+            value = with_fields(getattr(component, name), {rest: value})
+        elif "spec" in known[name].metadata:
+            value = _as_parameter(value)
+        component = replace(component, **{name: value})
+    Component.__check_init__(component)
+    return component
+
+
+def _shown(value: Any) -> str:
+    if (
+        isinstance(value, np.ndarray | jax.Array)
+        and not is_traced(value)
+        and value.size <= 8
+        and jnp.issubdtype(value.dtype, jnp.number)
+    ):
+        return f"{value.item():.6g}" if value.ndim == 0 else repr(np.asarray(value).tolist())
+    return repr(value) if isinstance(value, Component) else eqx.tree_pformat(value, width=10**6)
+
+
 def _components(tree: PyTree) -> Iterator[Component]:
     for node in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Component)):
         if isinstance(node, Component):
@@ -144,7 +191,7 @@ def all_conditions(tree: PyTree, x: PyTree | None) -> Iterator[Condition]:
                 yield from spec.conditions(f"{owner}: {name}", leaf)
         for holds, message in component.conditions(x):
             yield holds, f"{owner}: {message}"
-        children = [getattr(component, field.name) for field in dataclasses.fields(component)]
+        children = list(fields_of(component).values())
         yield from all_conditions(children, None)
 
 

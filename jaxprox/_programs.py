@@ -14,7 +14,11 @@ from jaxprox._trees import is_staging
 F = TypeVar("F", bound=Callable[..., Any])
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic, Tracer)
-_FEW_NUMBERS = 2**16
+_FEW_NUMBERS = 2**17
+# XLA's older emitters compile in half the time, and on small data their code is as fast.
+_QUICK_EMITTERS: dict[str, Any] = (
+    {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+)
 
 
 def _split(tree: Any) -> tuple[list[Any], Any]:
@@ -45,15 +49,22 @@ def program(function: F, *, cold: bool = False) -> F:
         return arrays, _Rest(rest)
 
     flat.__name__ = function.__name__
-    usual = jax.jit(flat, static_argnums=1)
-    quick = jax.jit(flat, static_argnums=1, compiler_options={"xla_backend_optimization_level": 0})
+
+    @functools.cache
+    def jitted(small: bool) -> Any:
+        options = _QUICK_EMITTERS | ({"xla_backend_optimization_level": 0} if cold else {})
+        return jax.jit(
+            flat, static_argnums=1, compiler_options=options if small and options else None
+        )
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
         arrays, rest = _split(args)
-        small = cold and sum(a.size for a in arrays) <= _FEW_NUMBERS and is_cpu()
+        small = (
+            sum(a.size for a in arrays) <= _FEW_NUMBERS and is_cpu() and (cold or _QUICK_EMITTERS)
+        )
         eager = small and not any(isinstance(a, Tracer) for a in arrays) and not is_staging()
-        return _joined(*(quick if eager else usual)(arrays, rest))
+        return _joined(*jitted(bool(eager))(arrays, rest))
 
     return cast(F, call)
 

@@ -1,7 +1,5 @@
 """Loops that are Python loops on concrete values, so that they show progress and obey Ctrl-C."""
 
-import sys
-import time
 from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, TypeVar
 
@@ -11,18 +9,19 @@ import jax.numpy as jnp
 T = TypeVar("T")
 
 
-def shown(items: Iterable[T], progress: bool) -> Iterator[T]:
-    """The items, with a bar on standard error if `progress`, or a count if the end is unknown."""
-    began, total = time.perf_counter(), len(items) if isinstance(items, Sized) else 0
-    try:
-        for done, item in enumerate(items, 1):
+def shown(items: Iterable[T], progress: bool, note: Callable[[], str] = str) -> Iterator[T]:
+    """The items, with a bar if `progress`. The first takes the time of compilation."""
+    if not progress:
+        yield from items
+        return
+    from tqdm.auto import tqdm  # slow to import
+
+    with tqdm(total=len(items) if isinstance(items, Sized) else None, desc="compiling") as bar:
+        for item in items:
             yield item
-            if progress:
-                bar = f"[{'#' * (30 * done // total):30}] {done}/{total}" if total else done
-                print(f"\r{bar}, {time.perf_counter() - began:.0f} s", end="", file=sys.stderr)
-    finally:
-        if progress:
-            print(file=sys.stderr)
+            bar.set_description_str("solving", refresh=False)
+            bar.set_postfix_str(note(), refresh=False)
+            bar.update()
 
 
 def repeat(goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T, traced: bool) -> T:

@@ -10,9 +10,18 @@ from matplotlib.axes import Axes
 
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.paths.path import Path
+from jaxprox.subsets.proofs.certify import Certificate
 from jaxprox.validation.result import CrossValidation
 
-__all__ = ["coefficients", "convergence", "performance_profile", "spread", "validation_curve"]
+__all__ = [
+    "bounds",
+    "coefficients",
+    "convergence",
+    "frequencies",
+    "performance_profile",
+    "spread",
+    "validation_curve",
+]
 
 _NAMED = 10  # the most coefficients in a legend
 
@@ -69,7 +78,31 @@ def validation_curve(cv: CrossValidation, ax: Axes | None = None) -> Axes:
         (cv.index_1se, "one standard error", ":"),
     ):
         ax.axvline(grid[np.argsort(order)[index]], color="0.3", linestyle=style, label=label)
-    ax.set_ylabel("held-out loss")
+    ax.set_ylabel("held-out error")
+    ax.legend()
+    return ax
+
+
+def frequencies(
+    shares: Any, ax: Axes | None = None, *, names: Sequence[Any] | None = None, most: int = 20
+) -> Axes:
+    """The `most` highest of `selection_frequencies`, as bars."""
+    shares, ax = np.hstack([np.ravel(leaf) for leaf in jax.tree.leaves(shares)]), _axes(ax)
+    labels = list(range(len(shares)) if names is None else names)
+    if len(labels) != len(shares):
+        raise ValueError(f"names has {len(labels)} entries, but x has {len(shares)} coordinates.")
+    order = np.argsort(-shares, kind="stable")[:most][::-1]
+    ax.barh(range(len(order)), shares[order], tick_label=[str(labels[j]) for j in order])
+    ax.set(xlabel="share of subsamples that chose it", xlim=(0, 1))
+    return ax
+
+
+def bounds(proof: Certificate, ax: Axes | None = None) -> Axes:
+    """The best value and the lower bound of `certify`, as they close."""
+    ax, (nodes, _, value, bound) = _axes(ax), proof.history[min(1, len(proof.history) - 1) :].T
+    ax.step(nodes, value, where="post", marker=".", label="best solution")
+    ax.step(nodes, bound, where="post", label="lower bound")
+    ax.set(xlabel="nodes", ylabel="objective")
     ax.legend()
     return ax
 

@@ -9,6 +9,8 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+from jaxprox._backend import enable_x64
+
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [["losses", "penalties"], ["solvers"], ["engine"], ["subsets"], ["paths"], ["validation"]]
@@ -23,7 +25,7 @@ def blocks(page, language):
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
 def test_the_code_on_a_page_runs_with_jax_as_it_comes(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    with jax.enable_x64(False), jax.numpy_rank_promotion("allow"):
+    with enable_x64(False), jax.numpy_rank_promotion("allow"):
         exec("\n".join(blocks(page, "python")), {"__name__": "manual"})
     plt.close("all")
 

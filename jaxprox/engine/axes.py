@@ -7,10 +7,12 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.experimental.sparse import BCOO
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import Component, Rank
+from jaxprox._inputs import is_sharded
+from jaxprox._sparse import is_sparse
 from jaxprox._spread import fits
 from jaxprox._trees import is_traced, size
 from jaxprox.engine.problem import Problem
@@ -76,7 +78,7 @@ def _ranked_leaves(tree: PyTree, prefix: str, rank: Rank = 0) -> Iterator[tuple[
     """Each array, with the rank declared by the nearest field above it."""
 
     def is_node(node: Any) -> bool:
-        return isinstance(node, Component | BCOO)
+        return isinstance(node, Component) or is_sparse(node)
 
     for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_node):
         name = prefix + jax.tree_util.keystr(path)
@@ -161,6 +163,25 @@ def _gather(tree: PyTree, name: str, axes: dict[str, int]) -> Varying:
     return varying
 
 
+def _first(varying: Varying) -> Varying:
+    """Small concrete leaves are indexed in NumPy, which compiles nothing."""
+
+    def first(leaf: Any) -> Any:
+        small = (
+            not is_traced(leaf)
+            and leaf.size <= 2**20
+            and not is_sharded(leaf)
+            and jnp.issubdtype(leaf.dtype, jnp.number)
+        )
+        return (
+            jax.device_put(np.asarray(leaf)[0])
+            if small and isinstance(leaf, jax.Array)
+            else leaf[0]
+        )
+
+    return {label: first(leaf) for label, leaf in varying.items()}
+
+
 def split(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
     """The problem of the first lane, and the leaves that vary."""
     if not isinstance(in_axes, tuple | list) or len(in_axes) not in (3, 4):
@@ -170,7 +191,7 @@ def split(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
         )
     requests = dict(zip(_ARGUMENTS, in_axes, strict=False))
     varying = _gather(problem.x0, "x0", _explicit_axes(problem.x0, "x0", requests.pop("x0")))
-    x = with_lane(problem, {label: leaf[0] for label, leaf in varying.items()}).x0
+    x = with_lane(problem, _first(varying)).x0
     for name, request in requests.items():
         tree = getattr(problem, name)
         if isinstance(request, int):
@@ -185,4 +206,4 @@ def split(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
             f"The batch sizes disagree: {lengths}. If one of these is not batched, name those "
             "that are in in_axes, as in {'lam': 0}."
         )
-    return with_lane(problem, {label: leaf[0] for label, leaf in varying.items()}), varying
+    return with_lane(problem, _first(varying)), varying

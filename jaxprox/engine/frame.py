@@ -16,8 +16,10 @@ from jaxprox._trees import (
     flatten,
     is_complex,
     matmul,
+    max_abs,
     real_dtype,
     replace,
+    select,
     stop_gradient,
     unflatten,
 )
@@ -159,6 +161,10 @@ class Frame(eqx.Module):
         rows = self._rows(x)
         rows = rows if self.anchor is None else rows - self._anchored(rows)
         return unflatten((rows / self.unit[:, None]).ravel(), x)
+
+    def start(self, x: PyTree) -> PyTree:
+        """`inward`, but zero becomes the mean response, which is the same under any shift of it."""
+        return self.inward(x) if self.level is None else select(max_abs(x) == 0, x, self.inward(x))
 
     @property
     def step_unit(self) -> Any:

@@ -9,7 +9,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import lineax as lx
 from jaxtyping import Array, PyTree
 
 from jaxprox._trees import (
@@ -37,6 +36,8 @@ from jaxprox.penalties.base import Penalty
 
 def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> Array:
     """By conjugate gradients or, if they fail on a singular system, by least squares."""
+    import lineax as lx  # slow to import, and only derivatives need it
+
     finest, limit = epsilon(rhs) ** 0.75, 4 * len(rhs) + 100
     tol = jnp.clip(tol, finest, 1e-5)  # no finer than the solution itself
     scale = jnp.max(jnp.abs(rhs))

@@ -13,7 +13,7 @@ from jaxprox._closure import Function
 from jaxprox._component import require_count
 from jaxprox._inputs import canonical, require_finite
 from jaxprox._programs import program
-from jaxprox._trees import is_traced, stop_gradient
+from jaxprox._trees import is_traced, replace, stop_gradient
 from jaxprox.engine.axes import split
 from jaxprox.engine.checkpoint import Checkpoint, solve_resumably
 from jaxprox.engine.devices import as_lane_mesh, solve_lanes
@@ -23,6 +23,7 @@ from jaxprox.engine.problem import LossLike, PenaltyLike, Problem, finalise, mak
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
+from jaxprox.losses.padding import padded
 from jaxprox.solvers.base import Solver
 
 _differentiable, _differentiable_batch = program(differentiable), program(differentiable_batch)
@@ -131,7 +132,7 @@ def multistart(
         raise ValueError("A function that draws the starts needs key, and starts for their number.")
     starts, draw = require_count(starts, "starts"), Function.of(x0s).hoisted(key)
     problem = finalise(make_problem(loss, penalty, draw(key), trace=trace, **options))
-    layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh)
+    layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh, problem.loss)
     frozen = stop_gradient((problem, draw))
     solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, progress)
     return reported(_differentiable_batch(problem, {}, solutions), problem.loss, warn)
@@ -177,9 +178,11 @@ def _batch(
 ) -> Solution:
     tile = None if tile is None else require_count(tile, "tile")
     first, varying = split(problem, in_axes)
+    if first.options.guided and not any(name.startswith("loss") for name in varying):
+        first = replace(first, loss=padded(first.loss))
     batch = finalise(first), canonical(varying)
     if not is_traced(batch):
-        return solve_lanes(*batch, tile, as_lane_mesh(mesh))
+        return solve_lanes(*batch, tile, as_lane_mesh(mesh, problem.loss))
     return _differentiable_batch(
-        *batch, solve_lanes(*stop_gradient(batch), tile, as_lane_mesh(mesh))
+        *batch, solve_lanes(*stop_gradient(batch), tile, as_lane_mesh(mesh, problem.loss))
     )

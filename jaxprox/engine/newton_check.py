@@ -25,7 +25,7 @@ from jaxprox.solvers.parts.points import rounding
 SETTLED = 3e-8
 """With unit columns, a gradient below this times `√F` hides no gain in any valley that counts."""
 
-_SLACK = 1e5  # a gain of `_SLACK·tol²` of the objective is tolerated
+SLACK = 1e5  # a gain of `SLACK·tol²` of the objective is tolerated
 _BRIEF, _BRIEF_UNSCALED, _LONGEST = 6, 24, 100  # conjugate gradient steps; the last finds a gain
 _TRIALS, _FACES = 24, 32
 
@@ -138,7 +138,7 @@ def _energy(problem: Problem, at: Derivatives, point: Array, value: Array) -> tu
     signed = jnp.stack(probes[:count]) * signs[None]
     images = jax.lax.map(at.H, signed)
     energies = jnp.abs(jnp.sum(signed * images, axis=1)) * np.array(shares[:count], point.dtype)
-    energy = _SLACK * jnp.abs(value) + jnp.sum(jnp.where(energies < jnp.inf, energies, 0))
+    energy = SLACK * jnp.abs(value) + jnp.sum(jnp.where(energies < jnp.inf, energies, 0))
     if isinstance(problem.loss, LinearModel):  # on separable classes all of that tends to zero
         energy += 0.01 * jnp.abs(problem.loss.at_image(jnp.zeros_like(problem.loss.target)))
     return energy, max_abs(images[0])

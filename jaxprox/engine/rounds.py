@@ -12,17 +12,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import real_dtype, replace, select
-from jaxprox.engine.newton_check import SETTLED, Check, check
+from jaxprox._trees import epsilon, is_complex, matmul, real_dtype, replace, select, size
+from jaxprox.engine.newton_check import SETTLED, SLACK, Check, check
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status, Trace
 from jaxprox.engine.stopping import Stationarity
 from jaxprox.engine.working import Working
+from jaxprox.losses.least_squares import LeastSquares
+from jaxprox.losses.matrices import Dense
+from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.base import Stats
 from jaxprox.solvers.parts.points import rounding
 
 _PATIENCE, _BETWEEN_JUMPS = 1000, 50  # the default solver's steps in a round
-_MAX_ROUNDS = 500
+_MAX_ROUNDS, _FEW_COLUMNS = 500, 64
 _STALLED, _STEP_LIMIT = Status.stalled.value, Status.step_limit.value
 
 
@@ -98,22 +101,46 @@ def _passes(problem: Problem, solution: Solution) -> Array:
     return (solution.residual <= problem.options.tol) & (solution.status <= _STALLED)
 
 
-def _is_proven(problem: Problem, solution: Solution) -> Any:
+def _safe_gradient(problem: Problem) -> Any:
+    """The gradient, over `√F`, that hides no gain. Independent columns allow a larger one."""
+    loss, penalty = problem.loss, problem.penalty
+    plain = (
+        isinstance(loss, LeastSquares)
+        and isinstance(loss.operator, Dense)
+        and problem.options.guided
+    )
+    if not plain or not (penalty.convex or isinstance(penalty, L0)) or is_complex(problem.x0):
+        return SETTLED
+    A, weights = loss.operator.matrix, loss.row_weights()  # type: ignore[attr-defined]
+    if not A.shape[1] <= min(len(A), _FEW_COLUMNS) or A.size > 2**17 or A.dtype.itemsize > 4:
+        return SETTLED
+    gram = matmul(A.T * weights[None], A)
+    norms = jnp.sqrt(jnp.diagonal(gram))
+    least = jnp.linalg.eigvalsh(gram / jnp.outer(norms, norms), symmetrize_input=False)[0]
+    least = (least - 4 * len(gram) * epsilon(A)) / size(problem.x0)
+    return jnp.fmax(SETTLED, problem.options.tol * jnp.sqrt(SLACK * least))
+
+
+def _is_proven(problem: Problem, solution: Solution, safe: Any = SETTLED) -> Any:
     """Whether the gradient is so small, in each column's units, that no check could refute it."""
     frame, test = problem.frame, problem.options.test
     if frame is None or frame.norms is None or not isinstance(test, Stationarity):
         return problem.solver.meets_own_goal(solution.value)
     factors = (1 if frame.unit is None else frame.unit) / frame.norms_for(problem.loss)
     factors *= 1 if frame.shift is None else 1 + jnp.abs(frame.shift)
-    size = solution.residual * test.size_for_data(problem.loss, problem.x0)
-    worst = size * jnp.max(jnp.where(frame.norms > 0, factors, 0))
-    return worst <= SETTLED * jnp.sqrt(jnp.abs(solution.value))
+    least = solution.residual * test.size_for_data(problem.loss, problem.x0)
+    worst = least * jnp.max(jnp.where(frame.norms > 0, factors, 0))
+    return worst <= safe * jnp.sqrt(jnp.abs(solution.value))
 
 
 def is_settled(problem: Problem, first: Solution) -> Array:
     """Whether the first round's solution is the result as it stands."""
     spent = (first.status == _STEP_LIMIT) & (first.steps >= problem.options.max_steps)
-    return first.converged & _is_proven(problem, first) | spent | (first.status > _STALLED)
+    return (
+        first.converged & _is_proven(problem, first, _safe_gradient(problem))
+        | spent
+        | (first.status > _STALLED)
+    )
 
 
 def needs_check(problem: Problem, plan: Plan, solution: Solution) -> Array:

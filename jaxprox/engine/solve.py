@@ -105,9 +105,7 @@ class Lanes(NamedTuple):
 
 def _for_lanes(tree: Any, varying: Varying) -> Any:
     shape = (lane_count(varying),) if varying else ()
-    return jax.tree.map(
-        lambda a: np.zeros(shape + a.shape, a.dtype) + a[(None,) * len(shape)], tree
-    )
+    return jax.tree.map(lambda a: np.broadcast_to(a, shape + a.shape), tree)
 
 
 @program

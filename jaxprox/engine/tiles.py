@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from jaxprox._backend import is_cpu
+from jaxprox._backend import is_cpu, memory_budget
 from jaxprox._trees import real_dtype, replace, select, size, take
 from jaxprox.engine.axes import Varying, lane_count, with_lane
 from jaxprox.engine.loop import RUNNING, advance, begin, finish, in_working_precision
@@ -23,7 +23,6 @@ T = TypeVar("T")
 
 _REFILL_SHARE = 8  # a refill replaces 1/8 of the tile, so about 1/16 of it idles
 _NARROWING = 8
-_TILE_BYTES = 2**28
 _LANE_COPIES = 16  # roughly how many arrays the size of `x` a lane and its trial hold
 
 
@@ -51,10 +50,9 @@ def _blank(like: T, length: int, fill: int) -> T:
 
 def default_width(problem: Problem, varying: Varying) -> int:
     """Wide enough for matrix products to reach their speed, within a memory budget."""
-    numbers = _LANE_COPIES * size(problem.x0) + problem.loss.workspace_size()
+    numbers = _LANE_COPIES * size(problem.x0) + problem.loss.workspace_size(problem.x0)
     numbers += 6 * problem.options.trace_length + sum(size(a) // len(a) for a in varying.values())
-    memory = (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", 0)
-    affordable = max(_TILE_BYTES, memory // 8) // (numbers * real_dtype(problem.x0).itemsize)
+    affordable = memory_budget() // (numbers * real_dtype(problem.x0).itemsize)
     on_cpu = 32 if size(problem.x0) > 1024 else 64  # the tile's vectors should stay in cache
     return max(1, min(on_cpu if is_cpu() else 4096, affordable))
 

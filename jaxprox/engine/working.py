@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 
 from jaxprox._programs import cold_program
-from jaxprox._trees import max_abs, real_dtype, replace, select, with_precision
+from jaxprox._trees import real_dtype, replace, with_precision
 from jaxprox.engine.frame import Frame
 from jaxprox.engine.problem import L, P, Problem
 from jaxprox.engine.solution import Solution, Status
@@ -52,12 +52,7 @@ class Working(NamedTuple):
         options = problem.options
         if type(options.test) is Stationarity and isinstance(loss, LinearModel):
             options = replace(options, test=Stationarity(_chance(loss, frame)))
-        # The zero start becomes the mean response, which is the same under any shift of it.
-        x0 = (
-            frame.inward(x0)
-            if frame.level is None
-            else select(max_abs(x0) == 0, x0, frame.inward(x0))
-        )
+        x0 = frame.start(x0)
         return cls(Problem(loss, penalty, x0, problem.solver, options, Frame(frame.norms)), frame)
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._closure import Function
+from jaxprox._closure import Function, largest_dependent
 from jaxprox._component import Component
 from jaxprox._inputs import as_variable
 from jaxprox._trees import is_complex, real_dtype, with_precision
@@ -76,9 +76,10 @@ class Loss(Component):
         """An equal loss that is faster on many lanes, whose `varying` fields differ by lane."""
         return self
 
-    def workspace_size(self) -> int:
-        """How many numbers, beyond copies of `x`, one evaluation holds at a time."""
-        return 0
+    def workspace_size(self, x: PyTree) -> int:
+        """About how many numbers one evaluation holds: twice the largest array that follows `x`."""
+        jaxpr = jax.make_jaxpr(self.__call__)(x).jaxpr
+        return 2 * largest_dependent(jaxpr, jaxpr.invars)
 
 
 class FunctionLoss(Loss):

@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import data
+from jaxprox._sparse import bcoo
 from jaxprox._trees import flatten, matmul, replace
 from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_operator
 from jaxprox.losses.operators import Operator
@@ -20,7 +20,7 @@ class Moments(NamedTuple):
     spread: Array
 
 
-def _stored_share(A: BCOO, weights: Array) -> tuple[Array, Array]:
+def _stored_share(A: Any, weights: Array) -> tuple[Array, Array]:
     """Which columns have an entry in every row of positive weight, and the weight of the rest."""
     row, column = A.indices.T
     count = jax.ops.segment_sum((weights[row] != 0).astype(jnp.int32), column, A.shape[1])
@@ -99,7 +99,7 @@ def rebased(A: Matrix, weights: Array, column: Array | None, shift: Any, factors
         full = _stored_share(M, weights)[0]
         entries = entries - column[row] * jnp.where(full, shift, 0)[own]
     parts = entries * factors[own], M.indices
-    M = BCOO(parts, shape=M.shape, indices_sorted=M.indices_sorted, unique_indices=True)
+    M = bcoo(parts, shape=M.shape, indices_sorted=M.indices_sorted, unique_indices=True)
     return M if column is None else Centred(M, None, column, jnp.where(full, 0, shift * factors))
 
 
@@ -109,7 +109,7 @@ class Joined(Operator):
     matrix: Any = data(2)
 
     def __call__(self, x: PyTree) -> Array:
-        return as_operator(self.matrix)(flatten(x))
+        return as_operator(self.matrix)(flatten(x).reshape(-1, *jax.tree.leaves(x)[0].shape[1:]))
 
 
 def stored(A: Any) -> Matrix | None:

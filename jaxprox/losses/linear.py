@@ -233,8 +233,10 @@ class LinearModel(Loss):
         small = A.matrix.size * np.dtype(A.matrix.dtype).itemsize <= _STORED_ADJOINT_BYTES
         return replace(self, A=A.with_adjoint()) if small else self
 
-    def workspace_size(self) -> int:
+    def workspace_size(self, x: PyTree) -> int:
         A = self.operator
+        if not isinstance(A, Matrix):
+            return super().workspace_size(x)
         return 2 * self.target.size + (A.matrix.nse if isinstance(A, Sparse) else 0)
 
 

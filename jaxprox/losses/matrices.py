@@ -8,12 +8,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.sparse import BCOO, BCSR
 from jaxtyping import Array, PyTree
 
 from jaxprox._closure import Function
 from jaxprox._component import data
 from jaxprox._inputs import as_data, require_finite, working_dtype
+from jaxprox._sparse import bcoo, is_sparse
 from jaxprox._trees import matmul, replace
 from jaxprox.losses.operators import MatrixFree, Operator
 
@@ -149,7 +149,7 @@ class Sparse(Matrix):
 
     def squared_norms(self, weights: Array) -> Array:
         squares = jnp.abs(self.matrix.data) ** 2
-        return BCOO((squares, self.matrix.indices), shape=self.matrix.shape).T @ weights
+        return bcoo((squares, self.matrix.indices), shape=self.matrix.shape).T @ weights
 
     def columns(self, index: Array) -> Array:
         rows, width = self.matrix.shape
@@ -160,14 +160,14 @@ class Sparse(Matrix):
         return block[:, unique[index]]
 
 
-def as_linear_map(A: Any, name: str = "A") -> Array | BCOO | Operator:
+def as_linear_map(A: Any, name: str = "A") -> Any:
     """What a loss stores for `A`: a dense array, a BCOO matrix or an `Operator`."""
     if isinstance(A, Operator):
         return A
     scipy_sparse = sys.modules.get("scipy.sparse")
     if scipy_sparse is not None and scipy_sparse.issparse(A):
         A = _from_scipy(A, name)
-    if isinstance(A, BCOO | BCSR):
+    if is_sparse(A):
         return _as_bcoo(A, name)
     if callable(A):
         return MatrixFree(Function.of(A))
@@ -177,18 +177,18 @@ def as_linear_map(A: Any, name: str = "A") -> Array | BCOO | Operator:
     return A
 
 
-def _from_scipy(A: Any, name: str) -> BCOO:
+def _from_scipy(A: Any, name: str) -> Any:
     if A.ndim != 2:
         raise ValueError(f"{name} must be a non-empty 2-D matrix, but has shape {A.shape}.")
     rows = A.tocsr().astype(working_dtype(A.dtype))  # a copy, so the caller's is left alone
     rows.sum_duplicates()
     entries = rows.tocoo(copy=False)
     indices = jnp.asarray(np.stack([entries.row, entries.col], axis=1, dtype=np.int32))
-    return BCOO((entries.data, indices), shape=A.shape, indices_sorted=True, unique_indices=True)
+    return bcoo((entries.data, indices), shape=A.shape, indices_sorted=True, unique_indices=True)
 
 
-def _as_bcoo(A: BCOO | BCSR, name: str) -> BCOO:
-    matrix = A.to_bcoo() if isinstance(A, BCSR) else A
+def _as_bcoo(A: Any, name: str) -> Any:
+    matrix = A.to_bcoo() if hasattr(A, "to_bcoo") else A
     if matrix.ndim != 2 or 0 in matrix.shape:
         raise ValueError(f"{name} must be a non-empty 2-D matrix, but has shape {A.shape}.")
     require_finite(matrix.data, f"{name}'s stored entries")
@@ -201,7 +201,7 @@ def _as_bcoo(A: BCOO | BCSR, name: str) -> BCOO:
 _DENSE, _SPARSE = Dense(None), Sparse(None)  # copying a module is far quicker than building one
 
 
-def as_operator(A: Array | BCOO | Operator) -> Operator:
+def as_operator(A: Any) -> Operator:
     if isinstance(A, Operator):
         return A
-    return replace(_SPARSE if isinstance(A, BCOO) else _DENSE, matrix=A)
+    return replace(_SPARSE if is_sparse(A) else _DENSE, matrix=A)

@@ -8,15 +8,16 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxprox._programs import cold_program
-from jaxprox._trees import replace, size
+from jaxprox._trees import replace, size, take
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import as_solved
 from jaxprox.losses.base import Loss
+from jaxprox.losses.padding import row_count
 from jaxprox.paths.entries import Entries
 
 STRATEGIES = ("decreasing", "increasing", "adaptive")
-_FACTOR, _LONGEST_FALL, _RANGE = 0.9, 0.6, 1e-5
+_FACTOR, _LONGEST_FALL, RANGE = 0.9, 0.6, 1e-5
 _MAX_SUPPORT = 160
 
 
@@ -24,7 +25,7 @@ class Stop(NamedTuple):
     """One λ of a path. The first solution is on all the data, and any others are the folds'."""
 
     lam: float
-    solutions: list[Solution]
+    solutions: Solution
     errors: np.ndarray  # for each validation set
 
     @property
@@ -50,21 +51,29 @@ def _thresholds(problem: Problem[Loss, Any], x: Any, exact: bool) -> tuple[Array
     )
 
 
+def first_entry(problem: Problem, null: Any) -> float:
+    """A λ at which no single unit enters the null solution."""
+    worth = float(_thresholds(problem, null, True)[0])
+    return (worth if worth > 0 else 1.0) * (1.01 if problem.loss.is_quadratic else 2)
+
+
+def largest_support(problem: Problem) -> int:
+    """The units at which a path of our own choosing ends."""
+    bound = getattr(problem.penalty, "max_nonzero", getattr(problem.penalty, "max_groups", None))
+    rows = row_count(problem.loss) or size(problem.x0)
+    return min(_MAX_SUPPORT, max(1, rows // 2)) if bound is None else int(bound)
+
+
 class Walker:
     """Follows one strategy. `visit` does the solving, and the errors steer `"adaptive"`."""
 
     def __init__(self, problem: Problem, visit: Visit, top: float, exact: bool, most: int) -> None:
         self.problem, self.visit, self.exact, self.most = problem, visit, exact, most
-        target = getattr(problem.loss, "target", None)
-        rows = size(problem.x0) if target is None else target.size
-        bound = getattr(
-            problem.penalty, "max_nonzero", getattr(problem.penalty, "max_groups", None)
-        )
-        self.cap = min(_MAX_SUPPORT, max(1, rows // 2)) if bound is None else int(bound)
+        self.cap = largest_support(problem)
         self.top = 1.01 * (top if top > 0 else 1.0)
 
     def _read(self, stop: Stop) -> list[float]:
-        return list(map(float, _thresholds(self.problem, stop.solutions[0].x, self.exact)))
+        return list(map(float, _thresholds(self.problem, take(stop.solutions.x, 0), self.exact)))
 
     def _beyond(self, stop: Stop, down: bool) -> float | None:
         """The next λ, or `None` at the end of the path."""
@@ -73,8 +82,8 @@ class Walker:
             lam = _FACTOR * min(stop.lam, enters)
             if self.exact and enters > 0:  # a refit lets correlated columns in well before that
                 lam = max(lam, _LONGEST_FALL * stop.lam)
-            return lam if lam > _RANGE * self.top and held < self.cap else None
-        return max(stop.lam, leaves) / _FACTOR if held and stop.lam < self.top / _RANGE else None
+            return lam if lam > RANGE * self.top and held < self.cap else None
+        return max(stop.lam, leaves) / _FACTOR if held and stop.lam < self.top / RANGE else None
 
     def _onward(self, stop: Stop, down: bool) -> Iterator[Stop]:
         yield stop
@@ -84,9 +93,9 @@ class Walker:
             yield (stop := self.visit(lam, stop))
 
     def _dense_end(self, sparse_end: Stop) -> Stop:
-        lam = min(max(self._read(sparse_end)[1] / 1.01, _RANGE * self.top), self.top)
+        lam = min(max(self._read(sparse_end)[1] / 1.01, RANGE * self.top), self.top)
         stop = self.visit(lam, None)
-        while not self._read(stop)[3] and stop.lam > _RANGE * self.top:
+        while not self._read(stop)[3] and stop.lam > RANGE * self.top:
             stop = self.visit(_FACTOR * stop.lam, None)
         return stop
 

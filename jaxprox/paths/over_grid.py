@@ -1,4 +1,4 @@
-"""Solves a problem at every value of a grid, and optionally for several row weightings."""
+"""Solves a problem at every value of a grid."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,28 +13,37 @@ from jaxprox._backend import is_cpu
 from jaxprox._inputs import canonical
 from jaxprox._programs import cold_program, program
 from jaxprox._progress import shown
-from jaxprox._threads import map_on_cores
 from jaxprox._trees import is_traced, only_if, real_dtype, replace, select, stop_gradient, take
-from jaxprox.engine.axes import Varying, start_leaves, with_lane
+from jaxprox.engine.axes import start_leaves
 from jaxprox.engine.devices import solve_lanes
-from jaxprox.engine.implicit import differentiable_batch
+from jaxprox.engine.lanes import joined, on_host
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
+from jaxprox.paths import lasso_homotopy
 from jaxprox.paths.entries import entered, gets_entries
 from jaxprox.paths.followed import by_homotopy, by_newton
+from jaxprox.penalties.l0 import L0
+from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.npg import NPG
+from jaxprox.solvers.newton.solver import ActiveSetNewton, is_for_newton
 
 MODES = ("auto", "decreasing", "increasing", "batch")
 _CHUNKS = 10  # of a progress bar
+_RELAYS, _RELAY_STEPS = 4, 50
 
 
 class Grid(NamedTuple):
     """The penalty's parameter that varies, and its values. From `top` up, the start solves it."""
 
     name: str
-    values: Array
+    values: Any
     top: Any = None
+
+    @property
+    def falls(self) -> int:
+        """1 if larger values give sparser solutions, and otherwise −1."""
+        return 1 if self.name == "lam" else -1
 
 
 def at(problem: Problem[Any, Any], name: str, value: Any, x0: PyTree = None) -> Problem[Any, Any]:
@@ -44,96 +53,58 @@ def at(problem: Problem[Any, Any], name: str, value: Any, x0: PyTree = None) -> 
     return replace(problem, penalty=penalty, x0=problem.x0 if x0 is None else x0)
 
 
-def with_weights(problem: Problem, weights: Array) -> Problem:
-    return replace(problem, loss=replace(problem.loss, weights=weights))
-
-
-def _lanes(grid: Grid, weights: Array | None) -> Varying:
-    """A lane for each value, for one weighting after another."""
-    if weights is None:
-        return {f"penalty.{grid.name}": grid.values}
-    return {
-        f"penalty.{grid.name}": jnp.tile(grid.values, len(weights)),
-        "loss.weights": jnp.repeat(weights, len(grid.values), axis=0),
-    }
-
-
-def _for_each(
-    run: Callable[[Problem], Solution],
-    problem: Problem,
-    weights: Array | None,
-    starts: PyTree = None,
-) -> Solution:
-    """`run` on each weighting, side by side, with the results one after another."""
-
-    def weighted(own: tuple[Any, PyTree]) -> Solution:
-        lane = problem if weights is None else with_lane(problem, {"loss.weights": own[0]})
-        return run(lane if starts is None else replace(lane, x0=own[1]))
-
-    if weights is None:
-        return weighted((None, take(starts, 0)))
-    results = jax.vmap(weighted)((weights, starts))
-    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), results)
-
-
-@program
-def _warm(problem: Problem, grid: Grid, weights: Array | None, starts: PyTree) -> Solution:
-    null = problem.x0
-
-    def chain(problem: Problem) -> Solution:
-        def link(x: PyTree, value: Array) -> tuple[PyTree, Solution]:
-            x = x if grid.top is None else select(value >= grid.top, null, x)
-            own = at(problem, grid.name, value, x)
-            solution = solve(replace(own, x0=entered(own)) if gets_entries(own) else own)
-            return solution.x, solution
-
-        return jax.lax.scan(link, problem.x0, grid.values)[1]
-
-    return _for_each(chain, problem, weights, starts)
-
-
-_FOLLOWERS = {"homotopy": by_homotopy, "newton": by_newton}
-
-
-@cold_program
-def _joined(parts: list[Solution]) -> Solution:
-    return jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *parts)
-
-
-def choose_mode(problem: Problem, mode: str, mesh: Mesh | None) -> str:
-    """What `"auto"` stands for. A nonconvex path depends on its starts, so it is never a batch."""
+def choose_mode(problem: Problem, solver: Solver | None, mode: str, mesh: Mesh | None) -> str:
+    """One of `MODES`, or what `"auto"` may stand for: `"homotopy"`, `"newton"` or `"relay"`."""
     if mode not in MODES:
         raise ValueError(f"mode must be one of {MODES}, but is {mode!r}.")
     if mesh is not None and mode not in ("auto", "batch"):
         raise ValueError(f"mode={mode!r} is one solve after another, so it cannot use a mesh.")
+    penalty, chosen = problem.penalty, mode == "auto" and solver is None
+    if mesh is None and problem.options.test.certifies:
+        if chosen and lasso_homotopy.applies(problem):
+            return "homotopy"
+        named = isinstance(solver, ActiveSetNewton) and mode in ("auto", "decreasing")
+        fits = is_for_newton(problem.loss, penalty, problem.x0) and not isinstance(penalty, L0)
+        if fits and (named or chosen and is_cpu()):
+            return "newton"
     if mode != "auto" or mesh is not None:
         return "batch" if mode == "auto" else mode
     # On a CPU, warm starts save more iterations than wider products save time.
-    return "batch" if problem.penalty.convex and not is_cpu() else "decreasing"
+    return "decreasing" if is_cpu() else "batch" if penalty.convex else "relay"
 
 
-def sweep(
-    problem: Problem[Any, Any],
-    grid: Grid,
-    weights: Array | None,
-    mode: str,
-    mesh: Mesh | None,
-    progress: bool,
-) -> Solution:
-    """The solutions in the grid's order, for one weighting after another.
+@program
+def _warm(problem: Problem, grid: Grid, start: PyTree) -> Solution:
+    def link(x: PyTree, value: Array) -> tuple[PyTree, Solution]:
+        x = x if grid.top is None else select(value >= grid.top, problem.x0, x)
+        own = at(problem, grid.name, value, x)
+        solution = solve(replace(own, x0=entered(own)) if gets_entries(own) else own)
+        return solution.x, solution
 
-    `mode` is one of `MODES`, or `"homotopy"` or `"newton"`. A call with `weights` must be eager.
-    """
-    grid = grid._replace(values=grid.values.astype(real_dtype(problem.x0)))
-    frozen = stop_gradient((problem, grid, weights))
-    progress = progress and not is_traced(frozen)
-    if mode in _FOLLOWERS:
-        solutions = _followed(*frozen, _FOLLOWERS[mode], progress)
-    else:
-        solutions = _in_pieces(*frozen, mode, mesh, progress)
-    if is_traced((problem, grid, weights)):
-        return differentiable_batch(problem, _lanes(grid, weights), solutions)
-    return solutions
+    return jax.lax.scan(link, start, grid.values)[1]
+
+
+@program
+def _relayed(problem: Problem, grid: Grid) -> Solution:
+    """A batch in place of warm starts. Between short runs, each lane takes the best point."""
+    lanes = {f"penalty.{grid.name}": grid.values}
+
+    def relay(number: Array, solutions: Solution) -> Solution:
+        limit = problem.options.max_steps
+        limit = jnp.where(number < _RELAYS, jnp.minimum(limit, _RELAY_STEPS), limit)
+        smooth = jax.vmap(problem.loss.__call__)(solutions.x)
+
+        def best(value: Array) -> PyTree:
+            values = smooth + jax.vmap(at(problem, grid.name, value).penalty.__call__)(solutions.x)
+            x = take(solutions.x, jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values)))
+            return x if grid.top is None else select(value >= grid.top, problem.x0, x)
+
+        own = replace(problem, options=replace(problem.options, max_steps=limit))
+        return solve(own, lanes | start_leaves(jax.lax.map(best, grid.values, batch_size=16)))
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: solve(problem, lanes)))
+    first = replace(blank, x=jax.tree.map(lambda a, x: a + x[None], blank.x, problem.x0))
+    return jax.lax.fori_loop(0, _RELAYS + 1, relay, first)
 
 
 @cold_program
@@ -141,69 +112,48 @@ def _where_failed(first: Solution, second: Solution) -> Solution:
     return jax.vmap(lambda old, new: select(old.converged, old, new))(first, second)
 
 
-def _followed(
-    problem: Problem[Any, Any],
-    grid: Grid,
-    weights: Array | None,
-    follow: Callable[..., Solution],
-    progress: bool,
+def _followed(problem: Problem[Any, Any], grid: Grid, exact: bool) -> Solution:
+    """The exact path or Newton's. The points that fail their test go to the next method."""
+
+    def mended(found: Solution, again: Callable[[], Solution]) -> Solution:
+        if is_traced(found):
+            return only_if(~jnp.all(found.converged), lambda: _where_failed(found, again()), found)
+        return _where_failed(found, again()) if np.any(np.asarray(found.status)) else found
+
+    found = (by_homotopy if exact else by_newton)(problem, grid.values)
+    if exact and not is_traced(found):
+        found = mended(found, lambda: by_newton(problem, grid.values))
+    lanes = {f"penalty.{grid.name}": grid.values} | start_leaves(found.x)
+    return mended(found, lambda: solve(replace(problem, solver=canonical(NPG())), lanes))
+
+
+def sweep(
+    problem: Problem[Any, Any], grid: Grid, mode: str, mesh: Mesh | None, progress: bool
 ) -> Solution:
-    """The points of a followed path if all pass the test, and otherwise NPG's from them."""
-
-    def alone(own: Problem) -> Solution:
-        found = follow(own, grid.values)
-        if follow is by_newton or is_traced(found) or not np.any(np.asarray(found.status)):
-            return found
-        return _where_failed(found, by_newton(own, grid.values))
-
-    if weights is None:
-        checked = alone(problem)
-    elif is_cpu():  # each has its own tables, so a batch would overflow the cache
-        checked = _joined(
-            map_on_cores(alone, [with_weights(problem, w) for w in weights], progress)
-        )
-    else:
-        checked = _for_each(lambda own: follow(own, grid.values), problem, weights)
-
-    def finish() -> Solution:
-        own = replace(problem, solver=canonical(NPG()))
-        lanes = _lanes(grid, weights) | start_leaves(checked.x)
-        return _where_failed(checked, solve_lanes(own, lanes, None, None))
-
-    if is_traced(checked):
-        return only_if(~jnp.all(checked.converged), finish, checked)
-    return finish() if np.any(np.asarray(checked.status)) else checked
-
-
-def _in_pieces(
-    problem: Problem,
-    grid: Grid,
-    weights: Array | None,
-    mode: str,
-    mesh: Mesh | None,
-    progress: bool,
-) -> Solution:
-    """From one end of the grid to the other: in one piece, or in several for a progress bar."""
-    count, rows = len(grid.values), 1 if weights is None else len(weights)
-    order = jnp.argsort(grid.values, descending=(mode != "increasing") == (grid.name == "lam"))
-    starts = jax.tree.map(lambda a: jnp.broadcast_to(a, (rows, *a.shape)), problem.x0)
+    """The solutions in the grid's order, with no derivatives. `mode` is from `choose_mode`."""
+    problem, grid = stop_gradient((problem, grid))
+    grid = grid._replace(values=on_host(grid.values).astype(real_dtype(problem.x0)))
+    progress = progress and not is_traced((problem, grid))
+    if mode in ("homotopy", "newton", "relay"):
+        for _ in shown(range(1), progress):
+            found = (
+                _relayed(problem, grid)
+                if mode == "relay"
+                else _followed(problem, grid, mode == "homotopy")
+            )
+        return found
+    xp: Any = jnp if is_traced(grid) else np
+    count, start = len(grid.values), problem.x0
+    order = xp.argsort(grid.values * (grid.falls if mode == "increasing" else -grid.falls))
     length, parts = -(-count // _CHUNKS) if progress else count, []
     for first in shown(range(0, count, length), progress):
-        places = order[np.minimum(first + np.arange(length), count - 1)]
-        part = grid._replace(values=grid.values[places])
+        part = grid._replace(
+            values=grid.values[order[np.minimum(first + np.arange(length), count - 1)]]
+        )
         if mode == "batch":
-            parts.append(solve_lanes(problem, _lanes(part, weights), None, mesh))
+            found = solve_lanes(problem, {f"penalty.{grid.name}": part.values}, None, mesh)
         else:
-            parts.append(_warm(problem, part, weights, starts))
-        if progress:
-            starts = jax.block_until_ready(take(parts[-1].x, slice(length - 1, None, length)))
-    return _in_order(parts, order, rows)
-
-
-@cold_program
-def _in_order(parts: list[Solution], order: Array, rows: int) -> Solution:
-    def join(*pieces: Array) -> Array:
-        joined = jnp.concatenate([a.reshape(rows, -1, *a.shape[1:]) for a in pieces], axis=1)
-        return joined[:, jnp.argsort(order)].reshape(-1, *joined.shape[2:])
-
-    return jax.tree.map(join, *parts)
+            found = _warm(problem, part, start)
+        parts.append(on_host(found))
+        start = take(parts[-1].x, -1)
+    return take(joined(parts), xp.argsort(order))

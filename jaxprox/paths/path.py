@@ -9,9 +9,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from jaxprox._backend import is_cpu
 from jaxprox._component import require_count
-from jaxprox._inputs import as_numeric
+from jaxprox._inputs import as_numeric, canonical
 from jaxprox._programs import cold_program
 from jaxprox._progress import shown
 from jaxprox._trees import (
@@ -25,23 +24,22 @@ from jaxprox._trees import (
     take,
 )
 from jaxprox.engine.devices import as_lane_mesh
+from jaxprox.engine.implicit import differentiable_batch
+from jaxprox.engine.lanes import joined, on_host, repeated, stacked
 from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.working import prepare
-from jaxprox.paths import lasso_homotopy
+from jaxprox.losses.padding import padded
 from jaxprox.paths.entries import entered, gets_entries
-from jaxprox.paths.l0_grid import Stop, Walker
+from jaxprox.paths.l0_grid import Stop, Walker, first_entry
 from jaxprox.paths.lam_max import top_of_path
 from jaxprox.paths.over_grid import Grid, at, choose_mode, sweep
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.newton.solver import ActiveSetNewton, is_for_newton
-from jaxprox.subsets.best_subset import search
-from jaxprox.subsets.flat_problem import Counting
-from jaxprox.subsets.refit_search import is_plain
+from jaxprox.subsets.flat_problem import Counting, as_subset_problem
+from jaxprox.subsets.walks import LINKS, Walks, finished
 
 
 class Path(Solution):
@@ -56,13 +54,13 @@ class Path(Solution):
             field.name: getattr(solutions, field.name) for field in dataclasses.fields(Solution)
         }
         fields["lams" if grid.name == "lam" else "sizes"] = grid.values
-        return cls(**fields)
+        return cls(**jax.device_put(fields))
 
     @property
     def nonzeros(self) -> Array:
         """The number of nonzero coordinates at each point."""
-        leaves = [leaf.reshape(*self.value.shape, -1) for leaf in jax.tree.leaves(self.x)]
-        return jnp.count_nonzero(jnp.concatenate(leaves, axis=-1), axis=-1)
+        leaves = [a.reshape(*self.value.shape, -1) for a in jax.tree.leaves(on_host(self.x))]
+        return jax.device_put(sum((a != 0).sum(axis=-1) for a in leaves))
 
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.value) != 1:
@@ -95,7 +93,7 @@ def read_grid(penalty: Any, lams: Any, sizes: Any) -> Grid | None:
             raise ValueError(f"{label} must be finite and non-negative, but holds {host.min()}.")
         if sizes is not None and np.any(host % 1):
             raise ValueError("sizes must be whole numbers.")
-    return Grid(name, jnp.asarray(values))
+    return Grid(name, canonical(on_host(values)))
 
 
 def make_grid_problem(
@@ -110,20 +108,10 @@ def make_grid_problem(
 
 
 def uses_moves(problem: Problem, solver: Solver | None, mode: str) -> bool:
-    """Whether an ℓ0 path is made by moves: where they are exact, or where bounds hold NPG back."""
-    penalty = problem.penalty
-    limits = [getattr(penalty, name, None) for name in ("lower", "upper", "within")]
-    bounded = gets_entries(problem) and any(limit is not None for limit in limits)
-    fits = (
-        is_plain(problem) is not False
-        or bounded
-        and not getattr(getattr(penalty, "groups", None), "padded", False)
-    )
-    return fits and not is_complex(problem.x0) and solver is None and mode in ("auto", "decreasing")
-
-
-def by_moves(problem: Problem) -> Solution:
-    return search(problem, jax.random.key(0), 0, None, None)
+    """Whether an ℓ0 path is made by moves: on stored columns, unless the user says otherwise."""
+    counted = not getattr(getattr(problem.penalty, "groups", None), "padded", False)
+    fits = gets_entries(problem) and counted and not is_complex(problem.x0)
+    return fits and solver is None and mode in ("auto", "decreasing")
 
 
 def by_solver(problem: Problem) -> Solution:
@@ -146,40 +134,45 @@ def on_own_grid(problem: Problem, num: int, ratio: float) -> tuple[Problem, Grid
     return replace(problem, x0=x0), grid
 
 
-def stacked(solutions: list[PyTree]) -> PyTree:
-    join = jnp.stack if is_traced(solutions) else lambda parts: jnp.asarray(np.stack(parts))
-    return jax.tree.map(lambda *parts: join(parts), *solutions)
-
-
-def _chained(problem: Problem, grid: Grid, progress: bool) -> Solution:
-    """Exact moves at each value, from the sparsest, each from the last one's support."""
-    order = jnp.argsort(grid.values, descending=grid.name == "lam")
-
-    def link(x: Array, value: Array) -> tuple[Array, Solution]:
-        solution = by_moves(at(problem, grid.name, value, x))
-        return solution.x, solution
-
-    if is_traced((problem, order)):
-        values = grid.values[order].astype(real_dtype(problem.x0))
-        return take(jax.lax.scan(link, problem.x0, values)[1], jnp.argsort(order))
-    x, found = problem.x0, {}
-    for index in shown(order.tolist(), progress):
-        x, found[index] = link(x, grid.values[index])
-    return stacked([found[index] for index in range(len(order))])
-
-
-def sweep_mode(problem: Problem, solver: Solver | None, mode: str, mesh: Mesh | None) -> str:
-    if mesh is None and problem.options.test.certifies:
-        chosen = mode == "auto" and solver is None
-        if chosen and lasso_homotopy.applies(problem):
-            return "homotopy"
-        named = isinstance(solver, ActiveSetNewton) and mode in ("auto", "decreasing")
-        fits = is_for_newton(problem.loss, problem.penalty, problem.x0) and not isinstance(
-            problem.penalty, L0
+def _by_moves(problem: Problem, grid: Grid, progress: bool = False) -> Solution:
+    """Moves at each value, from the sparsest, each from the last one's support."""
+    values, traced = on_host(grid.values), is_traced((problem, grid)) or is_staging()
+    walks = Walks.of(as_subset_problem(at(problem, grid.name, values.max()), "path"), grid.name)
+    order = (-grid.falls * values).argsort()
+    values, x, parts = values[order], problem.x0, []
+    length = len(values) if traced else LINKS
+    for first in shown(range(0, len(values), length), progress and not traced):
+        parts.append(
+            take(walks.run({}, values[None, first : first + length], repeated(x, 1))[0], 0)
         )
-        if fits and (named or chosen and is_cpu()):
-            return "newton"
-    return choose_mode(problem, mode, mesh)
+        x = take(parts[-1].x, -1)
+
+    def finish(value: Any, found: Solution) -> Solution:
+        return finished(at(problem, grid.name, value), found)
+
+    found = joined(parts)
+    if traced:
+        return take(jax.vmap(finish)(jnp.asarray(values, real_dtype(x)), found), order.argsort())
+    return stacked([finish(values[i], take(found, i)) for i in order.argsort()])
+
+
+def _on_l0_grid(problem: Problem, moves: bool, mode: str, num: int, progress: bool) -> Path:
+    if is_traced(problem) or is_staging():
+        raise ValueError("An ℓ0 grid depends on the solutions. Under jit or vmap, give lams.")
+
+    def visit(lam: float, last: Stop | None) -> Stop:
+        own = at(problem, "lam", lam, last and take(last.solutions.x, 0))
+        found = _by_moves(own, Grid("lam", np.array([lam]))) if moves else stacked([by_solver(own)])
+        return Stop(lam, found, np.zeros(0))
+
+    if moves:
+        top = first_entry(problem, take(visit(1e30, None).solutions.x, 0))
+    else:
+        top = float(top_of_path(problem)[0])
+    strategy = "increasing" if mode == "increasing" else "decreasing"
+    stops = list(shown(Walker(problem, visit, top, moves, num).stops(strategy), progress))
+    grid = Grid("lam", np.array([stop.lam for stop in stops], real_dtype(problem.x0)))
+    return Path.of(joined([stop.solutions for stop in stops]), grid)
 
 
 def path(
@@ -208,39 +201,30 @@ def path(
             support has half as many units as there are rows, or 160. That needs an eager call.
         sizes: In place of `lams`, values for `max_nonzero` or `max_groups`.
         mode: `"decreasing"` starts each solve from the last, from the sparsest end, and
-            `"increasing"` from the other. `"batch"` solves all at once from `x0`. `"auto"` takes
-            the batch for a convex problem on an accelerator, and otherwise `"decreasing"`. With no
-            `solver`, it follows a dense Lasso path exactly, and makes an ℓ0 path by
-            `best_subset`'s moves, for least squares or with bounds.
+            `"increasing"` from the other. `"batch"` solves all at once from `x0`. `"auto"` picks
+            the quickest for the problem and the device, as the manual lists.
         mesh: Splits the batch over devices.
         progress: Whether an eager call shows a bar. It then works in pieces, which Ctrl-C stops.
 
     The other arguments are those of `minimize`.
     """
-    grid, mesh, num = read_grid(penalty, lams, sizes), as_lane_mesh(mesh), require_count(num, "num")
-    problem = make_grid_problem(
+    grid, num = read_grid(penalty, lams, sizes), require_count(num, "num")
+    given = make_grid_problem(
         loss, penalty, x0, grid, solver=solver, tol=tol, stop=stop, max_steps=max_steps
     )
-    problem, chosen = prepare(problem), sweep_mode(problem, solver, mode, mesh)
+    problem, mesh = prepare(replace(given, loss=padded(given.loss))), as_lane_mesh(mesh, loss)
+    chosen = choose_mode(problem, solver, mode, mesh)
     moves = mesh is None and uses_moves(problem, solver, mode)
     if grid is None and isinstance(penalty, Counting) and chosen != "batch":
-        if is_traced(problem) or is_staging():
-            raise ValueError("An ℓ0 grid depends on the solutions. Under jit or vmap, give lams.")
-
-        def visit(lam: float, last: Stop | None) -> Stop:
-            solution = (by_moves if moves else by_solver)(
-                at(problem, "lam", lam, last and last.solutions[0].x)
-            )
-            return Stop(lam, [solution], np.zeros(0))
-
-        walker = Walker(problem, visit, float(top_of_path(problem)[0]), moves, num)
-        stops = list(shown(walker.stops(chosen), progress))
-        grid = Grid("lam", jnp.array([one.lam for one in stops], real_dtype(problem.x0)))
-        solutions = stacked([one.solutions[0] for one in stops])
+        return reported(_on_l0_grid(problem, moves, mode, num, progress), given.loss, warn)
+    problem, grid = (problem, grid) if grid else on_own_grid(problem, num, ratio)
+    if moves:
+        solutions = _by_moves(problem, grid, progress)
     else:
-        problem, grid = (problem, grid) if grid else on_own_grid(problem, num, ratio)
-        if moves:
-            solutions = _chained(problem, grid, progress)
-        else:
-            solutions = sweep(problem, grid, None, chosen, mesh, progress)
-    return reported(Path.of(solutions, grid), problem.loss, warn)
+        solutions = sweep(problem, grid, chosen, mesh, progress)
+        if is_traced((problem, grid)):
+            values = jnp.asarray(grid.values, real_dtype(problem.x0))
+            solutions = differentiable_batch(
+                problem, {f"penalty.{grid.name}": values}, jax.device_put(solutions)
+            )
+    return reported(Path.of(solutions, grid), given.loss, warn)

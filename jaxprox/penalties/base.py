@@ -55,6 +55,11 @@ class Penalty(Component):
         """Whether `h` is 0 wherever it is finite."""
         return False
 
+    @property
+    def constrains(self) -> bool:
+        """Whether `h` is a sum with a set among its terms."""
+        return False
+
     def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
         """The branch of the prox that `solution` lies on, for derivatives and Newton steps."""
         return self.prox(x, step)

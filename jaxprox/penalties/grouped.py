@@ -100,11 +100,13 @@ class GroupL0(Grouped):
             for each group, and compiles each of them.
         weights: One for each group, in the sorted order of the labels. A group of weight zero is
             unpenalised and is not counted.
+        l2: Adds `l2·‖x_g‖²`, times the group's weight. With `within`, that must be a `Box`.
     """
 
     within: Groupwise | Buckets | None = data(0)
     min_groups: Parameter = parameter(at_least=0, whole=True)
     max_groups: Parameter = parameter(at_least=0, whole=True)
+    l2: Parameter = parameter(None, per="coordinate", at_least=0)
 
     def __init__(
         self,
@@ -115,10 +117,22 @@ class GroupL0(Grouped):
         within: Any = None,
         *,
         weights: Any = None,
+        l2: Any = None,
     ) -> None:
         self.lam, self.groups, self.weights = lam, Groups.of(groups), weights
         self.min_groups, self.max_groups = optional_minimum(min_groups), max_groups
-        self.within = as_within(within, self.groups)
+        self.within, self.l2 = as_within(within, self.groups), l2
+        if l2 is not None and not isinstance(within, Box | None):
+            raise TypeError("GroupL0: l2 goes with no set but a Box.")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"l2": None} | state)
+
+    @property
+    def ridge(self) -> Any:
+        """After `on`: the curvature that `l2` gives each coordinate."""
+        weights = None if self.weights is None else self.groups.expand(self.weights)
+        return 0 if self.l2 is None else 2 * weighted(self.l2, weights)
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         available: Any = self.groups.count
@@ -147,26 +161,31 @@ class GroupL0(Grouped):
         return Budget(self.strengths, weights, self.min_groups, self.max_groups)
 
     def _value(self, v: Array) -> Array:
-        active = self.groups.any(v != 0)
+        active, ridge = self.groups.any(v != 0), jnp.sum(self.ridge * (v * jnp.conj(v)).real) / 2
         if self.within is None:
-            return self.budget.value(active, True)
+            return ridge + self.budget.value(active, True)
         may_be_zero = self.within._contains(jnp.zeros_like(v), self.groups)
         feasible = jnp.all(self.within._contains(v, self.groups) | ~active)
-        return jnp.where(feasible, self.budget.value(active, may_be_zero), jnp.inf)
+        return jnp.where(feasible, ridge + self.budget.value(active, may_be_zero), jnp.inf)
 
-    def candidate(self, v: Array) -> tuple[Array, Array]:
-        """Each group projected on its set, and half of `‖v‖² − dist(v, set)²`."""
-        z = v if self.within is None else self.within._project(v, self.groups)
-        return z, self.groups.sum((jnp.conj(z) * (v - 0.5 * z)).real)
+    def candidate(self, v: Array, step: Any = 0) -> tuple[Array, Array]:
+        """The best value of each group in use, and `step` times its lead over zero."""
+        stiffness = 1 if self.l2 is None else 1 + step * self.ridge
+        z = (
+            v / stiffness
+            if self.within is None
+            else self.within._project(v / stiffness, self.groups)
+        )
+        return z, self.groups.sum((jnp.conj(z) * (v - 0.5 * stiffness * z)).real)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        z, benefit = self.candidate(v)
+        z, benefit = self.candidate(v, step)
         return jnp.where(self.groups.expand(self.budget.keep(benefit, step)), z, 0)
 
     def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
         flat = self.on(x)
         kept = flat.groups.expand(flat.budget.stays(flat.groups.any(flatten(solution) != 0)))
-        return unflatten(jnp.where(kept, flat.candidate(flatten(x))[0], 0), x)
+        return unflatten(jnp.where(kept, flat.candidate(flatten(x), step)[0], 0), x)
 
     @property
     def fixed_at_any_step(self) -> bool:
@@ -185,8 +204,11 @@ class GroupL0(Grouped):
 
     def in_units(self, units: PyTree) -> "GroupL0":
         box = self.within
+        if self.l2 is not None:
+            self = replace(self, l2=self.on(units).l2 * flatten(units) ** 2)
         return replace(self, within=box.in_units(units)) if isinstance(box, Box) else self
 
     def entry_lams(self, gradient: Array, step: Array) -> Array:
         step = -self.groups.max(-jnp.broadcast_to(step, gradient.shape))
-        return jnp.maximum(self.candidate(-self.groups.expand(step) * gradient)[1], 0) / step
+        steps = self.groups.expand(step)
+        return jnp.maximum(self.candidate(-steps * gradient, steps)[1], 0) / step

@@ -79,6 +79,12 @@ class PerLeaf(Penalty):
 
         return self.map_parts(of, x)
 
+    def zeroing_lam(self, gradient: PyTree, steps: PyTree) -> Array:
+        def of(penalty: Any, *part: PyTree) -> Array | None:
+            return None if isinstance(penalty, Zero) else penalty.zeroing_lam(*part)
+
+        return jnp.max(jnp.stack(jax.tree.leaves(self.map_parts(of, gradient, steps))))
+
     def nearest_units(self, wanted: PyTree) -> PyTree:
         return self.map_parts(lambda penalty, part: penalty.nearest_units(part), wanted)
 

@@ -1,7 +1,8 @@
-"""The strongest ℓ0 search: batched NPG, recombination and full-refit moves together."""
+"""The strongest ℓ0 search: walks of full-refit moves, with batched NPG and recombination."""
 
 import numbers
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -10,24 +11,33 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxprox._backend import is_cpu
+from jaxprox._component import enforce
 from jaxprox._inputs import canonical
-from jaxprox._trees import is_traced, replace, stop_gradient
+from jaxprox._random import seed_of
+from jaxprox._trees import is_traced, replace, take
+from jaxprox.engine.axes import Varying, split, with_lane
 from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.minimize import solve_one
+from jaxprox.engine.lanes import is_on_host, over_lanes, repeated
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.working import prepare
 from jaxprox.losses.linear import has_columns
+from jaxprox.losses.padding import host_weights, padded
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l0 import L0
-from jaxprox.solvers.first_order.npg import NPG
-from jaxprox.solvers.parts.references import MaxOf
-from jaxprox.subsets.flat_problem import as_subset_problem, conclude, flattened
-from jaxprox.subsets.recombination import search_supports
-from jaxprox.subsets.refit_search import Capacity, held_units, is_plain
+from jaxprox.subsets.capacity import Capacity
+from jaxprox.subsets.chain import Effort
+from jaxprox.subsets.flat_problem import (
+    SubsetProblem,
+    as_subset_problem,
+    is_framed,
+)
+from jaxprox.subsets.recombination import lane_count, recombine
+from jaxprox.subsets.walks import QUICK, Walks, finished
 
-_FINISHER = NPG(reference=MaxOf(1))
+_FEW_COLUMNS = 128  # among these, walks from shaken supports find as much as NPG does
 
 
 def require_effort(effort: Any) -> int:
@@ -36,16 +46,56 @@ def require_effort(effort: Any) -> int:
     return int(effort)
 
 
-def search(
-    given: Problem, key: Array, effort: int, capacity: int | None, mesh: Mesh | None
+def is_small(problem: Problem) -> bool:
+    return is_framed(problem) and len(problem.x0) <= _FEW_COLUMNS
+
+
+def search(walks: Walks, effort: int) -> Solution:
+    """The best solution of the walks, which is not yet `finished`."""
+    if effort and not is_small(walks.problem):
+        return recombine(walks, effort)
+    starts = repeated(walks.problem.x0, 1)
+    if effort and not walks.form.plain:  # from one start, every lane's first descent is the same
+        starts, each = walks.each(starts, Effort(0, 2)).x, Effort(20, 8, 2 * effort)
+    elif effort:
+        each = Effort(60, 0, 6 * effort - 1) if is_cpu() else Effort(20, 0, 2 * effort - 1)
+    lanes = lane_count(walks) if effort else 1
+    found = walks.each(repeated(take(starts, 0), lanes), each if effort else QUICK)
+    return take(found, found.value.argmin())
+
+
+def _alone(
+    problem: Problem, seed: Any, effort: int, capacity: int | None, mesh: Mesh | None
 ) -> Solution:
-    """The search on a prepared problem. Monotone NPG finishes it, and so decides the status."""
-    given = as_subset_problem(given, "best_subset")
-    flat, frame = flattened(stop_gradient(replace(given, solver=canonical(_FINISHER))))
-    room = Capacity.of(given, capacity, is_traced((flat, key)))
-    v, stats, room = search_supports(flat, key, effort, room, is_plain(given), mesh)
-    solution = solve_one(replace(flat, x0=v))
-    return conclude(given, frame, solution, stats, room.is_full(held_units(flat, v)))
+    problem = prepare(replace(problem, loss=padded(problem.loss)))
+    walks = Walks.of(as_subset_problem(problem, "best_subset"), "lam", seed, capacity, mesh)
+    return finished(problem, search(walks, effort))
+
+
+def _lane(shared: tuple[Any, ...], leaves: Varying) -> Solution:
+    problem, *settings = shared
+    own = leaves if is_traced(leaves) else jax.device_put(leaves)
+    problem = with_lane(problem, own)
+    enforce((problem.loss, problem.penalty), problem.x0)
+    return _alone(problem, *settings)
+
+
+def search_each(
+    problem: SubsetProblem,
+    varying: Varying,
+    seed: Any,
+    effort: int,
+    capacity: int | None = None,
+    mesh: Mesh | None = None,
+) -> Solution:
+    """A search for each lane."""
+    if mesh is not None or not is_on_host(problem, varying, seed):
+        # Their capacity cannot grow, so it must hold the largest count of any lane.
+        counts = {name: leaf for name, leaf in varying.items() if name.startswith("penalty.max_")}
+        widest = with_lane(problem, {name: leaf.max(axis=0) for name, leaf in counts.items()})
+        capacity = Capacity.of(widest, capacity, traced=True).now
+    width = max(1, Walks.of(problem, capacity=capacity).width // 16)
+    return over_lanes(_lane, (problem, seed, effort, capacity, None), varying, mesh, width=width)
 
 
 def _warn_above_rank(problem: Problem, x: Array) -> None:
@@ -58,7 +108,7 @@ def _warn_above_rank(problem: Problem, x: Array) -> None:
     A = loss.operator.matrix
     rank = min(A.shape)
     if asked <= rank and isinstance(A, jax.Array):
-        A = np.asarray(A) * np.asarray(loss.row_weights() > 0)[:, None]
+        A = np.asarray(A) * (host_weights(loss) > 0)[:, None]
         A = A / np.maximum(np.linalg.norm(A, axis=0), np.finfo(A.dtype).tiny)
         # The columns in use usually settle it, and are far fewer.
         used = A[:, np.asarray(x) != 0]
@@ -83,6 +133,7 @@ def best_subset(
     capacity: int | None = None,
     mesh: Mesh | None = None,
     warn: bool = True,
+    in_axes: Sequence[Any] | None = None,
 ) -> Solution:
     """Search for the best support under `L0` or `GroupL0`. It does not prove global optimality.
 
@@ -92,17 +143,24 @@ def best_subset(
         penalty: `L0` or `GroupL0`, with any of their arguments.
         x0: A start, which the result is no worse than. The default is zero.
         key: A `jax.random` key. The same key gives the same answer; the default is key 0.
-        effort: 0 makes full-refit moves only. 1 adds NPG and recombination, and more searches
-            about that many times as long.
+        effort: 0 makes full-refit moves only. 1 adds more walks and, on many columns, NPG and
+            recombination. More searches about that many times as long.
         capacity: The most coordinates, or groups, that the moves hold. By default an eager call
             grows it as needed, and a traced one has room for 128 coordinates or for the upper
             bound. A result that fills it has `Status.capacity_full`.
-        mesh: Splits each batch of NPG over devices.
+        mesh: Splits the walks and their starts over devices, or with `in_axes` the problems.
         warn: Whether an eager call warns about its status, or a size above the rank of `A`.
+        in_axes: For a batch of λ, sizes, data or starts, as for `minimize_batch`.
     """
-    effort, key = require_effort(effort), jax.random.key(0) if key is None else key
-    given = finalise(make_problem(loss, penalty, x0))
-    solution = search(prepare(given), key, effort, capacity, as_lane_mesh(mesh))
+    settings = seed_of(key), require_effort(effort), capacity, as_lane_mesh(mesh, loss)
+    given = make_problem(loss, penalty, x0)
+    if in_axes is not None:
+        first, varying = split(given, in_axes)
+        given = as_subset_problem(finalise(first), "best_subset")
+        solutions = search_each(given, canonical(varying), *settings)
+        return reported(jax.device_put(solutions), given.loss, warn)
+    given = as_subset_problem(finalise(given), "best_subset")
+    solution = _alone(given, *settings)
     if warn and not is_traced((given, solution)) and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1:
         _warn_above_rank(given, solution.x)
-    return reported(solution, given.loss, warn)
+    return reported(jax.device_put(solution), given.loss, warn)

@@ -23,8 +23,12 @@ def unit_count(penalty: Counting, p: int) -> int:
 
 def ridge(penalty: Counting, v: Array) -> Array:
     """The curvature that the penalty adds to each coordinate."""
-    l2 = weighted(penalty.l2, penalty.weights) if isinstance(penalty, L0) else 0
-    return jnp.zeros_like(v) + 2 * l2
+    own = (
+        2 * weighted(penalty.l2, penalty.weights)
+        if isinstance(penalty, L0)
+        else getattr(penalty, "ridge", 0)
+    )
+    return jnp.zeros_like(v) + own
 
 
 def shrinkage_slope(penalty: Counting, v: Array) -> Array:
@@ -67,11 +71,15 @@ class Units(NamedTuple):
     def active(self, v: Array) -> Array:
         return jnp.any(gather(v, self.members) != 0, axis=-1)
 
-    def slots(self, v: Array, capacity: int) -> Array:
-        """The free units, then the active ones from the largest, padded with `total`."""
-        sizes = jnp.where(self.counted, jnp.max(jnp.abs(gather(v, self.members)), -1), jnp.inf)
+    def sizes(self, v: Array) -> Array:
+        """Each unit's largest coordinate, or infinity for a free unit."""
+        return jnp.where(self.counted, jnp.max(jnp.abs(gather(v, self.members)), -1), jnp.inf)
+
+    def slots(self, sizes: Array, capacity: int) -> Array:
+        """The free units, then the largest that the count allows, padded with `total`."""
         sizes, index = jax.lax.top_k(sizes, capacity)
-        return jnp.where(sizes > 0, index, self.total).astype(jnp.int32)
+        allowed = jnp.arange(capacity) < self.most + jnp.sum(~self.counted)
+        return jnp.where((sizes > 0) & allowed, index, self.total).astype(jnp.int32)
 
     def coordinates(self, slots: Array, p: int) -> Array:
         return self.members.at[slots].get(mode="fill", fill_value=p)

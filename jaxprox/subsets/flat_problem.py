@@ -5,10 +5,11 @@ from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox._programs import cold_program
-from jaxprox._trees import flatten, is_complex, replace, unflatten
+from jaxprox._trees import flatten, is_complex, is_traced, replace, unflatten
 from jaxprox.engine.frame import Frame
 from jaxprox.engine.implicit import differentiable
 from jaxprox.engine.problem import Problem
@@ -19,7 +20,6 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.grouped import GroupL0
 from jaxprox.penalties.l0 import L0
-from jaxprox.solvers.base import Stats
 
 Counting = L0 | GroupL0
 SubsetProblem = Problem[Loss, Counting]
@@ -53,32 +53,52 @@ def as_subset_problem(problem: Problem, caller: str) -> SubsetProblem:
     return cast(SubsetProblem, problem)
 
 
+def is_plain(problem: Problem) -> bool | None:
+    """Whether the problem is least squares with `L0` and no ℓ1 term or box. `None` is unknown."""
+    loss, penalty = problem.loss, problem.penalty
+    if not (isinstance(loss, LeastSquares) and isinstance(penalty, L0) and has_columns(loss)):
+        return False
+    if penalty.lower is not None or penalty.upper is not None or problem.x0.ndim != 1:
+        return False
+    if is_traced(penalty.l1):
+        return None
+    return not any(map(np.any, jax.device_get(jax.tree.leaves(penalty.l1))))
+
+
+def is_framed(problem: Problem) -> bool:
+    """Whether it has columns, which its penalty lets the frame scale. Newton's method refits it."""
+    columns = has_columns(problem.loss) and problem.x0.ndim == 1
+    return columns and getattr(problem.penalty, "within", None) is None
+
+
+def as_vector(problem: Problem[Any, Any]) -> SubsetProblem:
+    """The same problem, with `x` flattened."""
+    loss, x = problem.loss, problem.x0
+    loss = loss if has_columns(loss) and x.ndim == 1 else Flattened(loss, x)
+    return replace(problem, loss=loss, penalty=problem.penalty.on(x), x0=flatten(x))
+
+
 @cold_program
 def _flat_parts(problem: SubsetProblem) -> tuple[Any, ...]:
     own, frame = Working.of(problem)
-    loss, penalty = (
-        replace(own.loss, A=None) if frame.unit is not None else None,
-        cast(Counting, own.penalty),
-    )
-    return loss, penalty.on(own.x0), flatten(own.x0), own.options, frame
+    loss = None if frame.unit is None else replace(own.loss, A=None)
+    penalty = cast(Counting, own.penalty).on(own.x0)
+    return replace(own, loss=loss, penalty=penalty, x0=flatten(own.x0), solver=None), frame
 
 
 def flattened(problem: SubsetProblem) -> tuple[SubsetProblem, Frame]:
     """A prepared problem in its working variables, as one vector, and the way back."""
-    loss, penalty, v, options, frame = _flat_parts(problem)
+    own, frame = _flat_parts(problem)
     # The matrix goes round the program, which would copy it.
-    loss = problem.loss if loss is None else replace(loss, A=cast(Frame, problem.frame).A)
+    loss = problem.loss if frame.unit is None else replace(own.loss, A=cast(Frame, problem.frame).A)
     if not (has_columns(loss) and problem.x0.ndim == 1):
         loss = Flattened(loss, problem.x0)
-    return Problem(loss, penalty, v, problem.solver, options, Frame(frame.norms)), frame
+    return replace(own, loss=loss, solver=problem.solver), frame
 
 
 @cold_program
-def conclude(
-    given: Problem, frame: Frame, solution: Solution, stats: Stats, full: Array
-) -> Solution:
-    """The solution of the problem as `given`, with the search's work and a full capacity noted."""
+def conclude(given: Problem, frame: Frame, solution: Solution, full: Array) -> Solution:
+    """The solution of the problem as `given`, with a full capacity noted."""
     status = jnp.where(solution.converged & full, Status.capacity_full.value, solution.status)
-    stats = jax.tree.map(jnp.add, solution.stats, stats)
-    solution = replace(solution, x=unflatten(solution.x, given.x0), status=status, stats=stats)
+    solution = replace(solution, x=unflatten(solution.x, given.x0), status=status)
     return differentiable(given, restored(frame, solution))

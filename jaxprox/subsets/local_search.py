@@ -16,13 +16,21 @@ from jaxprox.engine.problem import LossLike, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.engine.working import prepare
+from jaxprox.losses.padding import padded
 from jaxprox.penalties.base import Penalty
-from jaxprox.solvers.base import Solver, Stats
-from jaxprox.subsets.flat_problem import as_subset_problem, conclude, flattened
-from jaxprox.subsets.moves import improves, improving_move
-from jaxprox.subsets.refit_search import Capacity, held_units
+from jaxprox.solvers.base import Solver
+from jaxprox.subsets.capacity import Capacity, held_units
+from jaxprox.subsets.counted_units import Units
+from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, conclude, flattened
+from jaxprox.subsets.moves import descend, improves
 
-_move = program(improving_move)
+_TRIES = 32
+
+
+@program
+def _move(problem: SubsetProblem, v: Array, capacity: int, full: bool) -> tuple[Array, Array]:
+    units = Units.of(problem.penalty, len(v))
+    return descend(problem, v, units.slots(units.sizes(v), capacity), _TRIES, full, most=1)
 
 
 class _Progress(NamedTuple):
@@ -49,7 +57,7 @@ def local_search(
     """Solve, make the best add, drop or swap, and repeat until none lowers the objective.
 
     For least squares with `L0` the result is PSI(1), or with `refit` FSI(1). Otherwise moves are
-    ranked on a quadratic model, and the best 32 are checked against the true objective.
+    ranked on a quadratic model, and the best 32 are tried in turn on the true objective.
 
     Args:
         penalty: `L0` or `GroupL0`.
@@ -68,7 +76,7 @@ def local_search(
         for one in solvers
     ]
     given = as_subset_problem(stages[-1], "local_search")
-    given = prepare(given)
+    given = prepare(replace(given, loss=padded(given.loss)))
     frozen, frame = flattened(stop_gradient(given))
     inner = stop_gradient([(stage.solver, stage.options) for stage in stages])
     traced = is_traced((stages, frozen))
@@ -83,7 +91,7 @@ def local_search(
             )
             v = solution.x
         room = room.fitting(held_units(frozen, v))
-        v, value = _move(frozen, v, solution.value, room.now, refit, 4)
+        v, value = _move(frozen, v, room.now, refit)
         return _Progress(solution, v, progress.moves + 1, improves(value, solution.value))
 
     blank = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(solve_one, frozen))
@@ -91,7 +99,7 @@ def local_search(
     last = repeat(lambda p: p.improved & (p.moves <= max_moves), one_round, start, traced)
     status = jnp.where(last.improved, Status.step_limit.value, last.solution.status)
     full = room.is_full(held_units(frozen, last.solution.x))
-    solution = conclude(given, frame, replace(last.solution, status=status), Stats(), full)
+    solution = conclude(given, frame, replace(last.solution, status=status), full)
     return reported(solution, given.loss, warn)
 
 

@@ -10,8 +10,9 @@ from typing import NamedTuple, TypeGuard
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
+from jaxprox._random import uniform
 from jaxprox._trees import matmul
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
@@ -74,7 +75,7 @@ def _denoise(seen: _Message, prior: _Prior) -> tuple[_Message, _Prior, Array, Ar
     return _without(seen, mean, share), learned, inclusion, mean
 
 
-def posterior_starts(problem: PlainProblem, pilot: Array, key: PRNGKeyArray, count: int) -> Array:
+def posterior_starts(problem: PlainProblem, pilot: Array, seed: Array, count: int) -> Array:
     """`count` starts. `pilot` is a solution that suggests the density, and fits free columns."""
     loss = problem.loss
     counted = problem.penalty.budget.counted(pilot)
@@ -85,7 +86,7 @@ def posterior_starts(problem: PlainProblem, pilot: Array, key: PRNGKeyArray, cou
     A = A * unit[None]
     squares, U = jnp.linalg.eigh(matmul(A, A.T))
     A, b, squares = matmul(U.T, A), matmul(b / size, U), jnp.maximum(squares, 0)
-    n, p = A.shape
+    n, p = jnp.sum(rows > 0).astype(A.dtype), A.shape[1]
 
     def infer(guess: Array) -> tuple[Array, Array]:
         def iterate(i: Array, carry: tuple) -> tuple:
@@ -93,14 +94,14 @@ def posterior_starts(problem: PlainProblem, pilot: Array, key: PRNGKeyArray, cou
             gain = told.variance / (squares * told.variance + noise)
             error, explained = b - matmul(A, told.centre), gain * squares
             mean = told.centre + matmul(gain * error, A)
-            noise = jnp.mean((error * (1 - explained)) ** 2 + noise * explained)
+            noise = jnp.sum((error * (1 - explained)) ** 2 + noise * explained) / n
             fresh = _without(told, mean, 1 - jnp.sum(explained) / p)
             weight = jnp.where(i, _DAMPING, 1)
             seen = jax.tree.map(lambda new, old: weight * new + (1 - weight) * old, fresh, seen)
             told, prior, *beliefs = _denoise(seen, prior)
             return told, seen, prior, jnp.maximum(noise, 1e-6 / n), beliefs
 
-        held = guess[0] * jnp.clip(jnp.count_nonzero(pilot), 1, n // 2 + 1)
+        held = guess[0] * jnp.clip(jnp.count_nonzero(pilot).astype(A.dtype), 1, n // 2 + 1)
         prior = _Prior(held / p, jnp.sqrt(guess[1] / held), (1 - guess[1]) / held)
         vague = _Message(jnp.zeros_like(pilot), jnp.full((), 1 / p, pilot.dtype))
         start = (vague, vague, prior, 0.1 / n * jnp.ones((), pilot.dtype), [vague.centre] * 2)
@@ -108,6 +109,6 @@ def posterior_starts(problem: PlainProblem, pilot: Array, key: PRNGKeyArray, cou
 
     beliefs = jax.vmap(infer)(jnp.array(_FIRST_GUESSES, pilot.dtype))
     inclusion, mean = (a[jnp.arange(count) % len(_FIRST_GUESSES)] for a in beliefs)
-    drawn = jax.random.uniform(key, mean.shape, jnp.float32) < inclusion
+    drawn = uniform(seed, mean.shape) < inclusion
     starts = jnp.where(drawn, mean / inclusion, 0).at[: len(_FIRST_GUESSES)].set(beliefs[1])
     return jnp.nan_to_num(starts * (size * unit)[None]) + free[None]

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox._trees import gather, matmul, scatter
+from jaxprox.losses.glm import Logistic, Poisson
+from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.l0 import L0
 from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
@@ -22,7 +24,7 @@ _EXACT = jax.lax.Precision.HIGHEST
 
 def _own_curvature(loss: Any, v: Array, members: Array) -> Array:
     """Each unit's block of the Hessian. A loss with no columns pays a product a coordinate."""
-    if has_columns(loss) and members.shape[1] == 1:
+    if has_columns(loss) and members.shape[1] == 1 and not loss.is_coupled:
         return loss.hessian_diagonal(v)[members][..., None]
     image = loss.operator(v) if has_columns(loss) else None
 
@@ -32,6 +34,25 @@ def _own_curvature(loss: Any, v: Array, members: Array) -> Array:
     return jax.lax.map(block, members, batch_size=min(len(members), 64))
 
 
+def _hessian_rows(loss: Any, v: Array, index: Array) -> tuple[Array, Array]:
+    """The gradient, and the rows `index` of the Hessian."""
+    if not has_columns(loss):
+        gradient, curve = jax.linearize(lambda v: loss.value_and_grad(v)[1], v)
+        return gradient, jax.vmap(curve)(jax.nn.one_hot(index, len(v), dtype=v.dtype))
+    A, image = loss.operator, loss.operator(v)
+    bent = jax.vmap(loss.bend(image), 1)(Subspace.of(loss, v, index, image).columns)
+    return A.adjoint(loss.slopes(image), v), jax.vmap(lambda y: A.adjoint(y, v))(bent)
+
+
+def _inverse(matrix: Array, definite: bool = False) -> Array:
+    if matrix.shape[-1] == 1:
+        return 1 / matrix
+    if not definite:
+        return jnp.linalg.inv(matrix)
+    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix), dtype=matrix.dtype))
+
+
 def _entry_gains(penalty: Any, units: Units, v: Array, pull: Array, D: Array, own: Array) -> Array:
     """How far each unit can lower `½⟨z, Dz⟩ − ⟨pull, z⟩` plus its own terms, from zero."""
     if isinstance(penalty, L0):
@@ -39,6 +60,7 @@ def _entry_gains(penalty: Any, units: Units, v: Array, pull: Array, D: Array, ow
         step = 1 / jnp.maximum(D[:, 0, 0], negligible(v) * jnp.where(usable, own[:, 0, 0], 1))
         step = jnp.where(jnp.isfinite(step), step, 1)
         return jnp.where(usable, penalty.candidate(pull[:, 0] * step, step)[1] / step, 0)
+    D += jax.vmap(jnp.diag)(gather(ridge(penalty, v), units.members))
     z = jnp.linalg.solve(D + regularised(own) - own, pull[..., None])[..., 0]
     z = gather(penalty.candidate(scatter(v, units.members, z))[0], units.members)
     return jnp.sum(z * (pull - 0.5 * jnp.einsum("uab,ub->ua", D, z, precision=_EXACT)), axis=1)
@@ -54,8 +76,7 @@ def score_moves(problem: SubsetProblem, units: Units, v: Array, slots: Array, fu
     p, k, width = len(v), len(slots), units.members.shape[1]
     index = units.coordinates(slots, p)
     flat = index.ravel()
-    gradient, curve = jax.linearize(lambda v: loss.value_and_grad(v)[1], v)
-    rows = jax.vmap(curve)(jax.nn.one_hot(flat, p, dtype=v.dtype))
+    gradient, rows = _hessian_rows(loss, v, flat)
     inner = gather(rows, flat) + jnp.diag(gather(ridge(penalty, v), flat))
 
     def by_unit(matrix: Array) -> Array:
@@ -67,8 +88,8 @@ def score_moves(problem: SubsetProblem, units: Units, v: Array, slots: Array, fu
     x, own = gather(v, index), _own_curvature(loss, v, units.members)
     coupling, stiffness, left = by_unit(rows), blocks(inner), own
     if full:
-        H = jnp.linalg.inv(regularised(inner))
-        stiffness, W = jnp.linalg.inv(blocks(H)), by_unit(matmul(H, rows))
+        H = _inverse(regularised(inner), type(loss) in (LeastSquares, Logistic, Poisson))
+        stiffness, W = _inverse(blocks(H)), by_unit(matmul(H, rows))
         left = own - jnp.einsum("iaub,iauc->ubc", coupling, W, precision=_EXACT)
         coupling = jnp.einsum("iab,ibuc->iauc", stiffness, W, precision=_EXACT)
     slope = gather(gradient + shrinkage_slope(penalty, v), index)

@@ -1,16 +1,17 @@
 """Makes moves on the true objective, for any loss, and for coordinates or groups."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, scatter, select
+from jaxprox._trees import epsilon, only_if, scatter, select
 from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.move_scores import score_moves
-from jaxprox.subsets.refit import objective, refit
+from jaxprox.subsets.refit import refit
 
-AT_ONCE = 8  # moves that are checked as one batch
 _REFIT_STEPS = 100
 
 
@@ -20,65 +21,69 @@ def improves(new: Array, old: Array) -> Array:
 
 
 def moved(
-    problem: SubsetProblem, units: Units, v: Array, leaving: Array, optimised: Array, max_steps: int
+    problem: SubsetProblem,
+    units: Units,
+    v: Array,
+    leaving: Array,
+    optimised: Array,
+    max_steps: int,
+    wanted: Any = None,
 ) -> tuple[Array, Array]:
     """The point and its value once the units `leaving` are zero and those `optimised` are refit."""
     cleared = scatter(v, units.coordinates(leaving, len(v)), 0)
-    point = refit(problem, cleared, units.coordinates(optimised, len(v)).ravel(), max_steps)
-    return point, objective(problem, point)
+    return refit(problem, cleared, units.coordinates(optimised, len(v)).ravel(), max_steps, wanted)
 
 
-def ranked_moves(
-    problem: SubsetProblem, units: Units, v: Array, slots: Array, full: bool, count: int
-) -> tuple[Array, Array, Array]:
-    """The `count` best-scored moves: their scores, the units leaving, and those to optimise.
-
-    A forbidden move scores infinity, and is replaced by one that leaves the support alone.
-    """
-    table = score_moves(problem, units, v, slots, full)
-    scores, order = jax.lax.top_k(-table.ravel(), min(count, table.size))
-    out, into = jnp.divmod(jnp.where(scores > -jnp.inf, order, table.size - 1), units.total + 1)
-    leaving = jnp.append(slots, units.total)[out, None]
-    staying = jnp.where(slots[None] == leaving, units.total, slots[None])
-    return -scores, leaving, jnp.column_stack([staying, into]) if full else into[:, None]
+class _Descent(NamedTuple):
+    v: Array
+    value: Array
+    slots: Array
+    scores: Array  # as `score_moves` gives them, with infinity for a move that has failed
+    failures: Array  # since the last move
+    moves: Array
 
 
-def improving_move(
-    problem: SubsetProblem, v: Array, value: Array, capacity: int, full: bool, batches: int
+def descend(
+    problem: SubsetProblem, v: Array, slots: Array, tries: Any, full: bool = True, most: Any = None
 ) -> tuple[Array, Array]:
-    """A better point and its value, from the first batch of moves that holds one; else `v`."""
-    units = Units.of(problem.penalty, len(v))
-    slots = units.slots(v, capacity)
-    scores, *moves = ranked_moves(problem, units, v, slots, full, AT_ONCE * batches)
+    """The point and its value, once the `tries` best-scored moves all fail, or after `most` moves.
 
-    def check(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        rows = jnp.minimum(carry[0] + jnp.arange(AT_ONCE), len(scores) - 1)
-        points, values = jax.vmap(lambda a, b: moved(problem, units, v, a, b, _REFIT_STEPS))(
-            *(part[rows] for part in moves)
+    It begins with the units `slots` of `v`. With `full`, each move refits the whole support.
+    """
+    units, k = Units.of(problem.penalty, len(v)), len(slots)
+    most = 20 * k if most is None else most
+
+    def attempt(now: _Descent) -> _Descent:
+        out, into = jnp.divmod(jnp.argmin(now.scores).astype(jnp.int32), units.total + 1)
+        leaving = now.slots.at[out[None]].get(mode="fill", fill_value=units.total)
+        optimised = into[None]
+        if full:  # the one that enters takes the place of the one that leaves, or an empty one
+            place = jnp.where(out < k, out, jnp.argmax(now.slots))
+            optimised = jnp.where((jnp.arange(k) == place) & (now.moves >= 0), into, now.slots)
+        wanted = None
+        if full:
+            held = scatter(jnp.zeros(units.total, bool), optimised, True)
+            wanted = jnp.where(
+                now.value < jnp.inf, now.value - problem.penalty.budget.value(held, True), jnp.inf
+            )
+        found = moved(problem, units, now.v, leaving, optimised, _REFIT_STEPS, wanted)
+        better = improves(found[1], now.value) | (now.moves < 0)
+        v, value = select(better, found, (now.v, now.value))
+
+        def scored() -> tuple[Array, Array]:
+            slots = units.slots(units.sizes(v), k)
+            return slots, score_moves(problem, units, v, slots, full)
+
+        table = only_if(better, scored, (now.slots, now.scores.at[out, into].set(jnp.inf)))
+        return _Descent(
+            v, value, *table, jnp.where(better, 0, now.failures + 1), now.moves + better
         )
-        best = jnp.argmin(values)
-        found = select(improves(values[best], value), (points[best], values[best]), (v, value))
-        return carry[0] + AT_ONCE, *found
 
-    def goes_on(carry: tuple[Array, Array, Array]) -> Array:
-        return (carry[0] < jnp.maximum(jnp.sum(scores < jnp.inf), 1)) & (carry[2] == value)
+    def goes_on(now: _Descent) -> Array:
+        return (now.failures < tries) & (now.moves < most) & (jnp.min(now.scores) < jnp.inf)
 
-    return jax.lax.while_loop(goes_on, check, (jnp.array(0), v, value))[1:]
-
-
-def descend(problem: SubsetProblem, v: Array, capacity: int, batches: int) -> Array:
-    """Make full-refit moves from `v` until none of the best-scored ones improves."""
-    units = Units.of(problem.penalty, len(v))
-    slots = units.slots(v, capacity)
-    leaving = scatter(jnp.arange(units.total), slots, units.total)
-    v, value = moved(problem, units, v, leaving, slots, _REFIT_STEPS)
-
-    def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        v, value, _, count = carry
-        return *improving_move(problem, v, value, capacity, True, batches), value, count + 1
-
-    def goes_on(carry: tuple[Array, ...]) -> Array:
-        return (carry[3] == 0) | (carry[1] < carry[2]) & (carry[3] < 20 * capacity)
-
-    start: tuple[Array, ...] = (v, value, value, jnp.array(0))
-    return jax.lax.while_loop(goes_on, step, start)[0]
+    held = units.coordinates(slots, len(v))
+    v = jnp.where(scatter(jnp.zeros(len(v), bool), held, True), v, 0)
+    stay = jnp.full((k + 1, units.total + 1), jnp.inf, v.dtype).at[-1, -1].set(0)
+    start = _Descent(v, stay[0, 0], slots, stay, jnp.int32(0), jnp.int32(-1))
+    return jax.lax.while_loop(goes_on, attempt, start)[:2]

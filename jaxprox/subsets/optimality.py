@@ -20,11 +20,10 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l0 import L0
 from jaxprox.subsets.counted_units import Units
-from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, flattened
+from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, flattened, is_plain
 from jaxprox.subsets.move_scores import score_moves
 from jaxprox.subsets.moves import moved
 from jaxprox.subsets.refit import objective, support_residual
-from jaxprox.subsets.refit_search import is_plain
 
 MAX_MOVES = 100_000
 _CHECKED, _CHECKED_IF_EXACT, _BATCH, _REFIT_STEPS = 2048, 32, 32, 1000

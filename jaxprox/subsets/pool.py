@@ -4,7 +4,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
+
+from jaxprox._random import hashed, uniform
 
 _PARENTS = 4
 
@@ -18,7 +20,7 @@ class Pool(NamedTuple):
 
 def _fingerprints(points: Array) -> Array:
     """A hash of each point's support."""
-    salt = jax.random.bits(jax.random.key(0), points.shape[1:], jnp.uint32)
+    salt = hashed(0, jnp.arange(points.shape[1]))
     return jnp.sum(jnp.where(points != 0, salt[None], 0), axis=1, dtype=jnp.uint32)
 
 
@@ -40,17 +42,17 @@ def merge(pool: Pool, *others: Pool) -> Pool:
     return best_distinct(joined, len(pool.values))
 
 
-def recombined(pool: Pool, key: PRNGKeyArray, count: int) -> Array:
+def recombined(pool: Pool, seed: Array, count: int) -> Array:
     """Starts that are each the mean of a few members."""
     filled = jnp.maximum(jnp.sum(pool.values < jnp.inf), 1)
-    parents = jax.random.randint(key, (count, _PARENTS), 0, filled, jnp.int32)
+    parents = (uniform(seed, (count, _PARENTS)) * filled.astype(jnp.float32)).astype(jnp.int32)
     return jnp.mean(pool.points[parents], axis=1)
 
 
-def scattered(pilot: Array, value: Array, key: PRNGKeyArray, count: int) -> Array:
+def scattered(pilot: Array, value: Array, seed: Array, count: int) -> Array:
     """Random starts, about as sparse and as large as the solution `pilot`."""
     held, shape = jnp.maximum(jnp.count_nonzero(pilot), 1), (count, len(pilot))
     size = jnp.sqrt(jnp.maximum(jnp.sum(pilot**2), jnp.abs(value)) / held)
-    places, values = jax.random.uniform(key, (2, *shape), jnp.float32).astype(pilot.dtype)
+    places, values = uniform(seed, (2, *shape)).astype(pilot.dtype)
     values = jnp.where(size < jnp.inf, size, 1) * (2 * values - 1)
     return jnp.where(places * len(pilot) < held, values, 0)

@@ -1,113 +1,149 @@
 """Rounds of batched NPG from recombined starts, each followed by full-refit moves.
 
 NPG finds supports that single moves miss, and the moves handle the correlated columns on which
-NPG stalls.
+NPG stalls. A round has several lanes, each with its own starts and its own walk.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxprox._programs import program
+from jaxprox._backend import is_cpu
+from jaxprox._programs import cold_program, program
 from jaxprox._progress import repeat
-from jaxprox._trees import is_traced, replace, with_precision
-from jaxprox.engine.devices import solve_lanes
+from jaxprox._random import hashed
+from jaxprox._threads import map_on_cores
+from jaxprox._trees import flatten, is_traced, replace, select, take, unflatten, with_precision
+from jaxprox.engine.frame import Frame
+from jaxprox.engine.lanes import is_on_host, over_lanes, repeated
+from jaxprox.engine.loop import run_solver
 from jaxprox.engine.problem import Options
+from jaxprox.engine.solution import Solution
 from jaxprox.engine.stopping import ObjectiveChange
 from jaxprox.solvers.base import Stats
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.subsets import message_passing
-from jaxprox.subsets.flat_problem import SubsetProblem
+from jaxprox.subsets.chain import Effort
+from jaxprox.subsets.flat_problem import SubsetProblem, flattened
 from jaxprox.subsets.moves import improves
 from jaxprox.subsets.pool import Pool, best_distinct, merge, recombined, scattered
 from jaxprox.subsets.refit import objective
-from jaxprox.subsets.refit_search import Capacity, polish
+from jaxprox.subsets.walks import QUICK, Walks
 
 _POOL, _STARTS = 16, 16
 _NPG_STEPS, _NPG_TOL = 40, 1e-5
-_QUICK_WALK = 20  # the patience of the only walk at effort 0
-# Each of these is multiplied by the effort.
-_FIRST_WALK, _LATER_WALK, _IDLE_ROUNDS, _MAX_ROUNDS = 200, 60, 2, 12
+_IDLE_ROUNDS, _MAX_ROUNDS = 2, 10  # these, and the walks' patience, are multiplied by the effort
+
+
+def lane_count(walks: Walks) -> int:
+    """It does not follow the number of cores, so that the answer does not."""
+    return max(2 if is_cpu() else 16, walks.mesh.size if walks.mesh else 0)
 
 
 class _Search(NamedTuple):
+    best: Solution
     pool: Pool
     starts: Array  # of the next round
     rounds: Array
     idle: Array  # rounds since the best improved
-    stats: Stats
 
 
-@program
-def _open(problem: SubsetProblem, v: Array, value: Array, key: Array) -> _Search:
-    starts = scattered(v, value, key, _STARTS)
-    if message_passing.applies(problem):
-        count, rough = 3 * _STARTS // 4, with_precision((problem, v), np.dtype(np.float32))
-        drawn = message_passing.posterior_starts(*rough, jax.random.fold_in(key, 1), count)
-        starts = starts.at[:count].set(drawn.astype(v.dtype))
-    pool = Pool(jnp.tile(v, (_POOL, 1)), jnp.full(_POOL, jnp.inf, v.dtype).at[0].set(value))
-    return _Search(pool, starts, jnp.int32(0), jnp.int32(0), Stats())
+class _Flat(NamedTuple):
+    """The problem in the variables of the pool."""
+
+    problem: SubsetProblem
+    rough: SubsetProblem  # in float32 for exact moves, as only the supports of its points matter
+    frame: Frame
+    like: PyTree
+
+    def inward(self, xs: PyTree) -> Array:
+        return jax.vmap(lambda x: flatten(self.frame.inward(x)))(xs)
 
 
-@program
-def _explore(
-    problem: SubsetProblem, search: _Search, rough: bool, mesh: Mesh | None
-) -> tuple[Pool, Array, Stats]:
-    """One batch of NPG: its results, the best new one, and the work so far.
-
-    A `rough` batch runs in float32, at twice the speed. Only its supports matter.
-    """
+@cold_program
+def _roughened(problem: SubsetProblem, rough: bool) -> SubsetProblem:
     options = Options(ObjectiveChange(), 0, _NPG_TOL, _NPG_STEPS)
-    batch = replace(problem, solver=NPG(), options=options, frame=None), {"x0": search.starts}
-    solved = solve_lanes(
-        *(with_precision(batch, np.dtype(np.float32)) if rough else batch), None, mesh
+    problem = replace(problem, solver=NPG(), options=options, frame=None)
+    problem = with_precision(problem, np.dtype(np.float32)) if rough else problem
+    return replace(problem, loss=problem.loss.for_batch(1, ()))
+
+
+@program
+def _first_starts(flat: _Flat, pilot: Solution, seed: Array, count: int) -> Array:
+    v = flatten(flat.frame.inward(pilot.x))
+    starts = scattered(v, pilot.value, hashed(seed, -1), count)
+    if not message_passing.applies(flat.problem):
+        return starts
+    rough: tuple[Any, Array] = with_precision((flat.rough, v), np.dtype(np.float32))
+    drawn = message_passing.posterior_starts(*rough, hashed(seed, -2), 3 * count // 4)
+    return starts.at[: len(drawn)].set(drawn.astype(v.dtype))
+
+
+@program
+def _explore(shared: tuple[_Flat, Pool], starts: Array) -> tuple[Pool, PyTree, Stats]:
+    """One batch of NPG: its results, the best new one, and the work."""
+    flat, known = shared
+    solved = jax.vmap(lambda v: run_solver(replace(flat.rough, x0=v), checked=False))(
+        starts.astype(flat.rough.x0.dtype)
     )
-    points = solved.x.astype(search.starts.dtype)
-    found = Pool(points, jax.vmap(lambda v: objective(problem, v))(points))
-    work = jax.tree.map(lambda counts: jnp.sum(counts, dtype=counts.dtype), solved.stats)
-    promising = best_distinct(found, 1, known=search.pool).points[0]
-    return found, promising, jax.tree.map(jnp.add, search.stats, work)
+    points = solved.x.astype(starts.dtype)
+    found = Pool(points, jax.vmap(lambda v: objective(flat.problem, v))(points))
+    promising = unflatten(best_distinct(found, 1, known).points[0], flat.like)
+    return found, flat.frame.outward(promising), solved.stats
 
 
-@jax.jit
-def _close(
-    search: _Search, found: Pool, v: Array, value: Array, stats: Stats, key: Array
+@cold_program
+def _absorbed(
+    flat: _Flat, search: _Search, walked: Solution, explored: Any, seed: Array
 ) -> _Search:
-    pool = merge(search.pool, found, Pool(v[None], value[None]))
-    idle = jnp.where(improves(pool.values[0], search.pool.values[0]), 0, search.idle + 1)
-    return _Search(pool, recombined(pool, key, _STARTS), search.rounds + 1, idle, stats)
+    pool = merge(search.pool, Pool(flat.inward(walked.x), walked.value))
+    new = take(walked, jnp.argmin(walked._rank))
+    gains = improves(new.value, search.best._rank)
+    best = replace(select(gains, new, search.best), stats=search.best.stats)
+    if explored is None:
+        return search._replace(best=best, pool=pool)
+    pool = merge(pool, jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), explored[0]))
+    stats = jax.tree.map(lambda a, b: a + jnp.sum(b, dtype=a.dtype), best.stats, explored[2])
+    starts = recombined(pool, hashed(seed, search.rounds), len(search.starts))
+    idle = jnp.where(gains, 0, search.idle + 1)
+    return _Search(replace(best, stats=stats), pool, starts, search.rounds + 1, idle)
 
 
-def search_supports(
-    problem: SubsetProblem,
-    key: Array,
-    effort: int,
-    capacity: Capacity,
-    plain: bool | None,
-    mesh: Mesh | None,
-) -> tuple[Array, Stats, Capacity]:
-    """The best point found for a flattened problem, NPG's work, and the final capacity."""
-    patience = _FIRST_WALK * effort or _QUICK_WALK
-    v, value, capacity = polish(problem, problem.x0, key, patience, capacity, plain)
-    if effort == 0:
-        return v, Stats(), capacity
+def recombine(walks: Walks, effort: int) -> Solution:
+    """The best of the walks."""
+    given, lanes, seed = walks.problem, lane_count(walks), walks.seed
+    problem, frame = flattened(given)
+    flat = _Flat(problem, _roughened(problem, walks.form.plain is not False), frame, given.x0)
+    count = lanes * max(2, _STARTS // lanes)
+    # An accelerator has many short walks in place of a few long ones.
+    first, later = (120, 40) if is_cpu() else (0, 12)
+    pilots = walks.each(repeated(given.x0, 1 if is_cpu() else lanes), QUICK)
+    pilot = take(pilots, pilots.value.argmin())
+    jobs: list[Callable[[], Any]] = [
+        lambda: _first_starts(flat, pilot, seed, count),
+        lambda: walks.each(pilots.x, Effort(first * effort, 1), 1) if first else pilots,
+    ]
+    parallel = is_on_host(flat, pilot) and walks.mesh is None
+    starts, walked = map_on_cores(lambda job: job(), jobs) if parallel else (job() for job in jobs)
+    real = problem.x0.dtype
+    empty = Pool._make([np.zeros((_POOL, len(problem.x0)), real), np.full(_POOL, np.inf, real)])
+    search = _Search._make([pilot, empty, starts, np.int32(0), np.int32(0)])
 
     def one_round(search: _Search) -> _Search:
-        nonlocal capacity
-        walk_key, parents_key = jax.random.split(jax.random.fold_in(key, search.rounds))
-        found, promising, stats = _explore(problem, search, plain is not False, mesh)
-        v, value, capacity = polish(
-            problem, promising, walk_key, _LATER_WALK * effort, capacity, plain
-        )
-        return _close(search, found, v, value, stats, parents_key)
+        dealt = search.starts if is_traced(search) else np.asarray(search.starts)
+        dealt = dealt.reshape(-1, lanes, len(problem.x0)).swapaxes(0, 1)
+        explored = over_lanes(_explore, (flat, search.pool), dealt, walks.mesh)
+        number = search.rounds if is_traced(search) else int(search.rounds)
+        walked = walks.each(explored[1], Effort(later * effort, QUICK.tries), number + 2)
+        return _absorbed(flat, search, walked, explored, seed)
 
-    def goes_on(search: _Search) -> Array:
-        return (search.idle < _IDLE_ROUNDS * effort) & (search.rounds < _MAX_ROUNDS * effort)
+    def goes_on(search: _Search) -> Any:
+        idle, rounds = search[:2:-1] if is_traced(search) else map(int, search[:2:-1])
+        return (idle < _IDLE_ROUNDS * effort) & (rounds < _MAX_ROUNDS * effort)
 
-    search = _open(problem, v, value, key)
-    search = repeat(goes_on, one_round, search, is_traced((problem, search)))
-    return search.pool.points[0], search.stats, capacity
+    search = _absorbed(flat, search, walked, None, seed)
+    return repeat(goes_on, one_round, search, is_traced(search)).best

@@ -1,6 +1,6 @@
 """Minimises the true objective over a few coordinates, while the rest stay where they are."""
 
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,16 @@ from jaxprox.engine.loop import run_solver
 from jaxprox.engine.problem import Options, Problem
 from jaxprox.engine.stopping import Stationarity
 from jaxprox.losses.base import Loss
-from jaxprox.losses.linear import has_columns
+from jaxprox.losses.linear import LinearModel, has_columns
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.first_order.npg import NPG
+from jaxprox.solvers.newton.support import fitted_on
 from jaxprox.solvers.parts.points import rounding
 from jaxprox.subsets.counted_units import negligible, ridge, shrinkage_slope
-from jaxprox.subsets.flat_problem import SubsetProblem
+from jaxprox.subsets.flat_problem import SubsetProblem, is_framed
 
-_NEWTON_STEPS = 12
+_NEWTON_STEPS, _RIDGE = 12, L0()
 
 
 class Subspace(Loss):
@@ -69,12 +70,20 @@ class _Kept(Penalty):
     def __call__(self, y: Array) -> Array:
         if isinstance(self.penalty, L0):
             return jnp.sum(self.penalty.shrinkage(y))
-        return jnp.zeros((), y.dtype)
+        return jnp.sum(self.curvature * y * y) / 2
+
+    @property
+    def curvature(self) -> Array:
+        if isinstance(self.penalty, L0):
+            return ridge(self.penalty, gather(self.base, self.index))
+        return gather(ridge(self.penalty, self.base), self.index)
 
     def prox(self, y: Array, step: Any) -> Array:
         if isinstance(self.penalty, L0):
             return jnp.where(self.index < len(self.base), self.penalty.candidate(y, step)[0], 0)
-        return gather(self.penalty.candidate(scatter(self.base, self.index, y))[0], self.index)
+        return gather(
+            self.penalty.candidate(scatter(self.base, self.index, y), step)[0], self.index
+        )
 
 
 def regularised(hessian: Array) -> Array:
@@ -107,19 +116,33 @@ def support_residual(problem: SubsetProblem, v: Array, index: Array) -> Array:
     return jnp.max(jnp.abs(y - kept.prox(y - step * loss.value_and_grad(y)[1], step))) / step
 
 
-def refit(problem: SubsetProblem, v: Array, index: Array, max_steps: int) -> Array:
-    """`v`, optimised over `index`.
+def refit(
+    problem: SubsetProblem, v: Array, index: Array, max_steps: int, wanted: Any = None
+) -> tuple[Array, Array]:
+    """`v`, optimised over `index`, and its objective. It may give up on a fit above `wanted`."""
+    if not is_framed(problem):
+        v = _by_any_means(problem, v, index, max_steps)
+        return v, objective(problem, v)
+    loss, penalty = cast(LinearModel, problem.loss), problem.penalty
+    size = jnp.minimum(loss.gradient_scale(v), jnp.sqrt(loss.size_of(loss(jnp.zeros_like(v)))))
+    target = 0.1 * Stationarity.tolerances[8 * v.dtype.itemsize] * size
+    terms = penalty if isinstance(penalty, L0) else replace(_RIDGE.on(v), l2=ridge(penalty, v) / 2)
+    v, smooth = fitted_on(loss, terms, v, index, target, wanted)
+    value = smooth + penalty(v)
+    return v, jnp.where(jnp.isnan(value), jnp.inf, value)
 
-    Damped Newton steps deal with correlated columns, and NPG then settles kinks and bounds.
-    """
+
+def _by_any_means(problem: SubsetProblem, v: Array, index: Array, max_steps: int) -> Array:
+    """Damped Newton steps deal with correlated columns, and NPG then settles kinks and sets."""
     loss, kept = _restricted(problem, v, index)
-    penalty = kept.penalty
     lengths = jnp.array([1, 0.5, 0.2, 0.03], v.dtype)
 
     def newton(carry: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         y, value, count, _ = carry
-        slope = loss.value_and_grad(y)[1] + shrinkage_slope(penalty, y)
-        hessian = regularised(loss.hessian(y) + jnp.diag(ridge(penalty, y)))
+        slope = loss.value_and_grad(y)[1] + (
+            shrinkage_slope(kept.penalty, y) if isinstance(kept.penalty, L0) else kept.curvature * y
+        )
+        hessian = regularised(loss.hessian(y) + jnp.diag(kept.curvature))
         direction = jnp.linalg.solve(hessian, slope)
         trials = jax.vmap(lambda length: kept.prox(y - length * direction, 0.0))(lengths)
         values = jax.vmap(lambda z: loss(z) + kept(z))(trials)

@@ -9,37 +9,44 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import Array
 
 from jaxprox._backend import is_cpu
-from jaxprox._trees import epsilon, gather, scatter, select
+from jaxprox._random import hashed, uniform
+from jaxprox._trees import epsilon, gather, only_if, scatter, select
 from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import PlainProblem
-from jaxprox.subsets.move_tables import Design, Fit, Tables, fit
+from jaxprox.subsets.move_tables import Design, Tables, fit
 
 _REFRESH = 64  # moves between factorisations, which clear the updates' rounding errors
 _STAY_OUT, _STAY_IN = 40, 6  # the longest bans, in moves; each is drawn uniformly
 
 
-class _Walk(NamedTuple):
-    tables: Tables
-    value: Array
-    record: Array  # the lowest value so far, as the updates tell it
-    record_slots: Array
+class _Marks(NamedTuple):
+    """What outlasts a factorisation."""
+
+    slots: Array  # of the record
     banned_until: Array
     time: Array
     record_time: Array
     stuck: Array
 
 
+class _Walk(NamedTuple):
+    tables: Tables
+    value: Array
+    record: Array  # the lowest value so far, as the updates tell it
+    marks: _Marks
+
+
 def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple[Array, ...]:
     """The change in the objective, the slot to drop and the column to add."""
-    tables = walk.tables
+    tables, marks = walk.tables, walk.marks
     (k, p), prices = tables.W.shape, units.prices(tables.slots)
     stiffness = tables.stiffness
     lift = tables.x * stiffness
     at_record = walk.value <= walk.record + noise
-    locked = (gather(walk.banned_until, tables.slots) > walk.time) & ~at_record
+    locked = (gather(marks.banned_until, tables.slots) > marks.time) & ~at_record
     cost = jnp.where(locked, jnp.inf, 0.5 * tables.x * lift)
 
     leaving_cost = cost + prices.swap_out
@@ -54,13 +61,13 @@ def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple
     eligible = tables.d > design.floor
     d = jnp.where(eligible, tables.d, 1)
     adds = prices.add - 0.5 * tables.q**2 / d
-    if is_cpu():  # twice as fast as a reduction, and it skips empty slots
+    if is_cpu() and k * p > 2**12:  # twice as fast as a reduction, and it skips empty slots
         rows = jnp.max(jnp.where(leaving_cost < jnp.inf, jnp.arange(k) + 1, 0))
         best_swaps = jax.lax.fori_loop(0, rows, lowest, jnp.full_like(d, jnp.inf))
     else:
         best_swaps = jnp.min(swaps(np.s_[:, None], tables.W, tables.q[None], d[None]), axis=0)
     entries = jnp.minimum(adds, best_swaps + prices.swap_in)
-    allowed = (walk.banned_until <= walk.time) | (walk.value + entries < walk.record - noise)
+    allowed = (marks.banned_until <= marks.time) | (walk.value + entries < walk.record - noise)
     entries = jnp.where(eligible & allowed, entries, jnp.inf)
     into = jnp.argmin(entries)
     partners = swaps(slice(None), tables.W[:, into], tables.q[into], d[into])
@@ -73,75 +80,69 @@ def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple
     return change, out.astype(jnp.int32), into.astype(jnp.int32)
 
 
-def tabu_walk(
-    problem: PlainProblem, v: Array, key: PRNGKeyArray, patience: Array, capacity: int
-) -> Array:
-    """The best point of a walk from the support of `v`, until `patience` moves find no better.
+def _move(
+    design: Design, units: Units, walk: _Walk, noise: Array, seed: Array, patience: Array
+) -> _Walk:
+    (k, p), old = walk.tables.W.shape, walk.marks
+    change, out, into = _best_move(design, units, walk, noise)
+    is_record = walk.value + change < walk.record - noise
+    goes = jnp.isfinite(change) & (is_record | (old.time - old.record_time < patience))
+    tables = walk.tables.exchange(design, jnp.where(goes, out, k), jnp.where(goes, into, p))
+    # A duplicate of the dropped column would undo the move, so it is banned too.
+    freed = (walk.tables.d <= design.floor) & (tables.d > design.floor)
+    draw, time = uniform(hashed(seed, old.time)), old.time + 1
+    stay_out = (draw * min(_STAY_OUT, p // 2)).astype(jnp.int32) + 1
+    stay_in = (draw * 997 % 1 * _STAY_IN).astype(jnp.int32)
+    banned = jnp.where(freed, time + stay_out, old.banned_until)
+    banned = jnp.where(jnp.arange(p) == into, time + stay_in, banned)
+    value = walk.value + jnp.where(goes, change, 0)
+    record, slots, record_time = select(
+        is_record, (value, tables.slots, time), (walk.record, old.slots, old.record_time)
+    )
+    stuck = ~goes & (time - record_time > patience)
+    return _Walk(tables, value, record, _Marks(slots, banned, time, record_time, stuck))
 
-    With no patience it is plain descent. Every record is confirmed by a fresh factorisation.
+
+def tabu_walk(
+    problem: PlainProblem, v: Array, slots: Array, seed: Array, patience: Array
+) -> tuple[Array, Array]:
+    """The best point of a walk from `slots`, until `patience` moves find no better, and its value.
+
+    It goes in stretches. Each starts from a fresh factorisation, of the last one's record if there
+    was one. So every record is confirmed.
     """
     p, penalty = len(v), problem.penalty
     design, units = Design.of(problem.loss, penalty, v), Units.of(penalty, p)
     size, eps = jnp.linalg.norm(design.b), 8 * epsilon(v)
+    limit = 50 * (patience + len(slots))
 
-    def value_of(fitted: Fit) -> Array:
-        held = scatter(jnp.zeros(p, bool), fitted.slots, True)
-        return fitted.misfit + penalty.budget.value(held, True)
-
-    def stretch(carry: tuple[_Walk, Array, Array]) -> tuple[_Walk, Array, Array]:
-        before, best, best_value = carry
-        current = fit(design, before.tables.slots)
-        value = value_of(current)
+    def stretch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        marks, confirmed_time, best, _ = carry
+        current = fit(design, marks.slots)
+        held = scatter(jnp.zeros(p, bool), current.slots, True)
+        value = current.misfit + penalty.budget.value(held, True)
         noise = eps * (size * jnp.sqrt(2 * current.misfit) + value + eps * size**2)
-        draws = jax.random.uniform(jax.random.fold_in(key, before.time), (_REFRESH,), jnp.float32)
-
-        def move(walk: _Walk) -> _Walk:
-            change, out, into = _best_move(design, units, walk, noise)
-            is_record = walk.value + change < walk.record - noise
-            goes = jnp.isfinite(change) & (is_record | (walk.time - walk.record_time < patience))
-            tables = walk.tables.exchange(
-                design, jnp.where(goes, out, capacity), jnp.where(goes, into, p)
-            )
-            # A duplicate of the dropped column would undo the move, so it is banned too.
-            freed = (walk.tables.d <= design.floor) & (tables.d > design.floor)
-            draw, time = draws[walk.time - before.time], walk.time + 1
-            stay_out = (draw * min(_STAY_OUT, p // 2)).astype(jnp.int32) + 1
-            stay_in = (draw * 997 % 1 * _STAY_IN).astype(jnp.int32)
-            banned = jnp.where(freed, time + stay_out, walk.banned_until)
-            value = walk.value + jnp.where(goes, change, 0)
-            record, slots, record_time = select(
-                is_record,
-                (value, tables.slots, time),
-                (walk.record, walk.record_slots, walk.record_time),
-            )
-            stuck = ~goes & (time - record_time > patience)
-            banned = scatter(banned, into, time + stay_in)
-            return _Walk(tables, value, record, slots, banned, time, record_time, stuck)
-
-        walk = before._replace(
-            tables=Tables.of(design, current),
-            value=value,
-            record=jnp.minimum(value, best_value),
-            record_slots=current.slots,
+        confirmed = value < best[1] - noise
+        best = select(
+            confirmed, (scatter(jnp.zeros_like(v), current.slots, current.x), value), best
         )
-        walk = jax.lax.while_loop(
-            lambda w: ~w.stuck & (w.time < before.time + _REFRESH), move, walk
-        )
+        since = jnp.where(confirmed, marks.record_time, confirmed_time)
+        over = marks.stuck | (marks.time - since > patience + _REFRESH) | (marks.time >= limit)
+        marks = marks._replace(record_time=since)
 
-        claimed = fit(design, walk.record_slots)
-        confirmed = value_of(claimed) < best_value - noise
-        record_time = jnp.where(confirmed, walk.record_time, before.record_time)
-        stuck = walk.stuck | (walk.time - record_time > patience + _REFRESH)
-        found = scatter(jnp.zeros_like(v), claimed.slots, claimed.x), value_of(claimed)
-        walk = walk._replace(record_time=record_time, stuck=stuck)
-        return walk, *select(confirmed, found, (best, best_value))
+        def onward() -> _Marks:
+            walk = jax.lax.while_loop(
+                lambda walk: ~walk.marks.stuck & (walk.marks.time < marks.time + _REFRESH),
+                lambda walk: _move(design, units, walk, noise, seed, patience),
+                _Walk(Tables.of(design, current), value, best[1], marks),
+            )
+            claims = walk.marks.record_time > since
+            return walk.marks._replace(slots=jnp.where(claims, walk.marks.slots, walk.tables.slots))
 
-    slots, zero = units.slots(v, capacity), jnp.zeros((), jnp.int32)
-    shapes = jax.eval_shape(lambda: Tables.of(design, fit(design, slots)))
-    blank = jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), shapes)._replace(slots=slots)
-    never = jnp.full((), jnp.inf, v.dtype)
-    start = _Walk(blank, never, never, slots, jnp.zeros(p, jnp.int32), zero, zero, jnp.array(False))
-    limit = 50 * (patience + capacity)
-    return jax.lax.while_loop(
-        lambda carry: ~carry[0].stuck & (carry[0].time < limit), stretch, (start, v, never)
-    )[1]
+        after = only_if(~over, onward, marks)
+        return after, since, best, over | after.stuck & (after.record_time == since)
+
+    zero, no = jnp.int32(0), jnp.array(False)
+    marks = _Marks(slots, jnp.zeros(p, jnp.int32), zero, zero, no)
+    start = (marks, zero, (v, jnp.full((), jnp.inf, v.dtype)), no)
+    return jax.lax.while_loop(lambda carry: ~carry[-1], stretch, start)[2]

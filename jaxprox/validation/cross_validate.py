@@ -5,37 +5,42 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox._component import enforce, parameters, require_count
 from jaxprox._inputs import as_numeric
-from jaxprox._programs import cold_program
+from jaxprox._progress import shown
+from jaxprox._random import seed_of
 from jaxprox._trees import is_staging, is_traced, replace, take
+from jaxprox.engine.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.devices import as_lane_mesh
+from jaxprox.engine.lanes import joined, on_host, over_lanes, repeated, stacked
 from jaxprox.engine.problem import LossLike, Problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
+from jaxprox.engine.tiles import default_width
 from jaxprox.engine.working import prepare
 from jaxprox.losses.base import as_loss
+from jaxprox.losses.padding import padded
 from jaxprox.paths.l0_grid import STRATEGIES
-from jaxprox.paths.over_grid import Grid, at, sweep
+from jaxprox.paths.over_grid import Grid, at, choose_mode, sweep
 from jaxprox.paths.path import (
     Path,
     make_grid_problem,
     on_own_grid,
     read_grid,
-    sweep_mode,
     uses_moves,
 )
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver
 from jaxprox.subsets.best_subset import require_effort
 from jaxprox.subsets.flat_problem import Counting
-from jaxprox.validation.folds import Folds, make_folds
-from jaxprox.validation.l0_folds import SubsetPath
+from jaxprox.validation.folds import Folds, fold_lanes, make_folds
+from jaxprox.validation.l0_folds import SubsetPaths
+from jaxprox.validation.metrics import Metric, read_metric
+from jaxprox.validation.relaxed import SHARES, relaxed, require_relaxable
 from jaxprox.validation.result import CrossValidation
 
 
@@ -53,9 +58,31 @@ def _second_grid(penalty: Penalty, second: Mapping[str, Any] | None) -> tuple[st
     return name, values
 
 
-@cold_program
-def _head(solutions: Solution, count: int) -> Solution:
-    return take(solutions, slice(count))
+def _swept(shared: tuple[Any, ...], lane: tuple[Varying, Any, Any]) -> Solution:
+    (problem, name, mode, mesh), (leaves, values, top) = shared, lane
+    return sweep(with_lane(problem, leaves), Grid(name, values, top), mode, mesh, False)
+
+
+def _by_sweeps(
+    problem: Problem,
+    folds: Folds,
+    rows: list[Varying],
+    grids: list[Grid],
+    mode: str,
+    mesh: Mesh | None,
+    progress: bool,
+) -> list[Solution]:
+    """The paths of all settings and fits, as one batch. A mesh takes the λ of each in turn."""
+    lanes = joined(
+        [(own, *repeated(grid[1:], folds.fits)) for own, grid in zip(rows, grids, strict=True)]
+    )
+    shared, count = (problem, grids[0].name, mode, mesh), len(rows) * folds.fits
+    if mesh is None:
+        width = default_width(problem, {}) // len(grids[0].values)
+        solved = over_lanes(_swept, shared, lanes, width=max(width, 1), progress=progress)
+    else:
+        solved = stacked([_swept(shared, take(lanes, i)) for i in shown(range(count), progress)])
+    return [take(solved, np.s_[i : i + folds.fits]) for i in range(0, count, folds.fits)]
 
 
 def cross_validate(
@@ -82,19 +109,27 @@ def cross_validate(
     mesh: Mesh | None = None,
     progress: bool = False,
     warn: bool = True,
+    metric: str | Metric | None = None,
+    relax: bool = False,
 ) -> CrossValidation:
     """Choose λ by the error on held-out data, and fit all the data with it. Not for use in `jit`.
 
     Args:
         folds: A number (the default is 5), a fold label for each row, pairs of training and test
-            rows, or a scikit-learn splitter. Random folds keep the classes of `Logistic` balanced.
+            rows, or a scikit-learn splitter. Random folds keep classes and events balanced.
         validation: In place of folds, a loss on other data.
         key: Draws the folds, and seeds the search.
         second: Another parameter and its grid, such as `{"l2": [0.01, 0.1]}`.
         strategy: For `L0` and `GroupL0`: `"decreasing"`, `"increasing"`, or `"adaptive"`, which
             starts from the better end and turns round when the error says so.
-        effort: For those two: `best_subset`'s effort at the most promising λ, or `None` for none.
+        effort: For those two: `best_subset`'s effort at the plausible λ, or `None` for none.
         refine: For those two: whether to solve from `x0` too at the best λ, and keep the better.
+        metric: `"deviance"`, `"squared"`, `"absolute"`, `"misclassification"`, `"auc"` or
+            `"concordance"`; the errors of the last two are one less them. Or a function
+            `metric(y, prediction, sample_weight=...)`, which is low for good predictions of the
+            mean. The default is the loss.
+        relax: Whether to blend each solution with the unpenalised fit on its support, and choose
+            the blend too. `second["relax"]` is then the share of the penalised solution.
 
     The other arguments are those of `path`.
     """
@@ -102,10 +137,10 @@ def cross_validate(
         raise ValueError("Give folds or validation, not both.")
     if strategy not in STRATEGIES:
         raise ValueError(f"strategy must be one of {STRATEGIES}, but is {strategy!r}.")
-    given, mesh = read_grid(penalty, lams, sizes), as_lane_mesh(mesh)
+    given, mesh = read_grid(penalty, lams, sizes), as_lane_mesh(mesh, loss)
     if given is not None and strategy == "adaptive":
         raise ValueError("strategy='adaptive' chooses its own grid, so leave out lams and sizes.")
-    num, key = require_count(num, "num"), jax.random.key(0) if key is None else key
+    num = require_count(num, "num")
     effort = None if effort is None else require_effort(effort)
     base = make_grid_problem(
         loss, penalty, x0, given, solver=solver, tol=tol, stop=stop, max_steps=max_steps
@@ -115,36 +150,52 @@ def cross_validate(
     if validation is None:
         split = make_folds(base.loss, 5 if folds is None else folds, key)
     else:
-        split = Folds(None, [as_loss(validation)])
-        eqx.filter_eval_shape(split.held_out[0], base.x0)  # a wrong shape is reported now
-
-    # Both return the grid, the solutions on all the data and then by fold, and the errors.
-    def by_subsets(problem: Problem) -> tuple[Grid, Solution, np.ndarray]:
-        walk = SubsetPath(problem, split, given, uses_moves(problem, solver, strategy))
-        walk.trace(strategy, num, progress)
-        if effort is not None:
-            walk.deepen(key, effort, mesh, progress)
-        if refine:
-            walk.refine()
-        return walk.results()
-
-    def by_sweep(problem: Problem) -> tuple[Grid, Solution, np.ndarray]:
-        problem, grid = (problem, given) if given else on_own_grid(problem, num, ratio)
-        problem = replace(problem, loss=split.loss(problem.loss, 0))
-        chosen = sweep_mode(problem, solver, mode, mesh)
-        solved = sweep(problem, grid, split.training, chosen, mesh, progress)
-        return grid, solved, split.errors(solved.x)
-
+        split = Folds(as_loss(validation))
+        eqx.filter_eval_shape(split.loss, base.x0)  # a wrong shape is reported now
+    split = split._replace(metric=read_metric(metric, split.loss)).padded()
+    if relax:
+        require_relaxable(base)
     name, values = _second_grid(base.penalty, second)
-    run = by_subsets if isinstance(penalty, Counting) else by_sweep
-    results = [run(prepare(base if name is None else at(base, name, value))) for value in values]
-    lowest = [np.nan_to_num(errors.mean(0), nan=np.inf).min() for *_, errors in results]
+    problem = replace(base, loss=split.loss if validation is None else padded(base.loss))
+    if validation is None:
+        problem = replace(problem, loss=replace(problem.loss, weights=split.training[0]))
+    if name is not None:  # at its largest, since `l1` is compiled out if it is zero
+        problem = at(problem, name, values.max())
+    problem = prepare(problem, centre=name not in ("lower", "upper", "weights"))
+    rows = [fold_lanes(problem, split, name, value) for value in values]
+    labels: list[dict[str, Any]] = [{} if name is None else {name: value} for value in values]
+
+    if isinstance(penalty, Counting):
+        paths = SubsetPaths(problem, split, rows, given, mesh)
+        paths.trace(uses_moves(problem, solver, strategy), strategy, num, progress)
+        if effort is not None:
+            paths.deepen(seed_of(key), effort, progress)
+        if refine:
+            paths.refine()
+        results = [paths.results(setting) for setting in range(len(rows))]
+    else:
+        grids = [given] * len(rows) if given else []
+        for own in [] if given else rows:
+            started, grid = on_own_grid(with_lane(problem, take(own, 0)), num, ratio)
+            own |= start_leaves(repeated(on_host(started.x0), split.fits))
+            grids.append(Grid("lam", *on_host(grid[1:])))
+        mode = choose_mode(problem, solver, mode, mesh)
+        results = []
+        swept = _by_sweeps(problem, split, rows, grids, mode, mesh, progress)
+        for own, grid, solved in zip(rows, grids, swept, strict=True):
+            for blend in relaxed(problem, own, grid, solved) if relax else [solved]:
+                results.append((grid, blend, split.errors(blend.x)))
+        labels = (
+            [label | {"relax": share} for label in labels for share in SHARES] if relax else labels
+        )
+
+    each = [
+        CrossValidation(Path.of(take(solved, 0), grid), *jax.device_put((errors, label or None)))
+        for (grid, solved, errors), label in zip(results, labels, strict=True)
+    ]
+    lowest = np.array([np.nan_to_num(errors.mean(0), nan=np.inf).min() for *_, errors in results])
     best = int(np.argmin(lowest))
-    grid, solved, errors = results[best]
-    on_all = _head(reported(solved, base.loss, warn), len(grid.values))
-    result = CrossValidation(Path.of(on_all, grid), jnp.asarray(errors))
-    if name is None:
-        return result
-    return replace(
-        result, second={name: jnp.asarray(values[best])}, second_errors=jnp.array(lowest)
-    )
+    reported(results[best][1], base.loss, warn)
+    if not labels[0]:
+        return each[0]
+    return replace(each[best], second_errors=jax.device_put(lowest), second_results=tuple(each))

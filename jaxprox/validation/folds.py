@@ -1,66 +1,112 @@
 """Folds as row weights, so that they all share one copy of `A`."""
 
 import numbers
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, PRNGKeyArray, PyTree
 
+from jaxprox._inputs import canonical
 from jaxprox._programs import cold_program
-from jaxprox._trees import replace
+from jaxprox._random import seed_of
+from jaxprox._trees import replace, take
+from jaxprox.engine.axes import Varying
+from jaxprox.engine.lanes import on_host, stacked
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.base import Loss
+from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.linear import LinearModel, column_moments
+from jaxprox.losses.multinomial import Multinomial
+from jaxprox.losses.padding import host_weights, padded
+from jaxprox.penalties.grouped import GroupL0
 from jaxprox.penalties.l0 import L0
+from jaxprox.validation.metrics import least_misfits, response
 
 
 class Folds(NamedTuple):
-    """Row 0 of `training` is all the data. Each other row goes with one of the `held_out` losses.
+    """Row 0 of `training` is all the data. Each other row goes with a row of `testing`.
 
-    With one validation set there are no other rows, and `training` is `None`.
+    With one validation set as the `loss`, both are `None`.
     """
 
-    training: Any
-    held_out: Sequence[Loss]
+    loss: Loss
+    training: Any = None
+    testing: Any = None
+    metric: Any = None  # from `read_metric`
 
     @property
     def fits(self) -> int:
         return 1 if self.training is None else len(self.training)
 
-    def loss(self, whole: Loss, fit: int) -> Loss:
-        return whole if self.training is None else replace(whole, weights=self.training[fit])
+    def padded(self) -> "Folds":
+        loss: Any = padded(self.loss)
+        if self.training is None:
+            return self._replace(loss=loss)
+        extra = ((0, 0), (0, len(loss.target) - self.training.shape[1]))
+        return Folds(loss, np.pad(self.training, extra), np.pad(self.testing, extra), self.metric)
 
     def errors(self, xs: PyTree) -> np.ndarray:
-        """Each held-out loss at its own solutions. `xs` holds those of one fit after another."""
-        return np.asarray(_mean_losses(self.held_out, xs, self.fits))
+        """A row for each held-out set. `xs` has an axis of fits, and then one of points."""
+        loss: Any = self.loss
+        xs = xs if self.training is None else take(xs, np.s_[1:])
+        if self.metric is None:
+            return np.asarray(_mean_losses(loss, self.testing, xs))
+        tests = host_weights(loss)[None] if self.testing is None else self.testing
+        if self.metric == "deviance":
+            least = tests @ np.asarray(least_misfits(loss)) / tests.sum(axis=1)
+            return 2 * (np.asarray(_mean_losses(loss, self.testing, xs)) - least[:, None])
+        y, errors = response(loss), []
+        for fold, w in enumerate(tests):
+            means = np.asarray(_means(loss, take(xs, fold)))[:, w > 0]
+            errors.append([self.metric(y[w > 0], mean, sample_weight=w[w > 0]) for mean in means])
+        return np.array(errors, float)
 
 
 @cold_program
-def _mean_losses(held_out: Sequence[Loss], xs: PyTree, fits: int) -> Array:
-    def mean(loss: Loss, fit: int) -> Array:
-        own = jax.tree.map(lambda a: jnp.split(a, fits)[fit], xs)
-        total = jnp.sum(loss.row_weights()) if isinstance(loss, LinearModel) else 1
-        return jax.vmap(loss.__call__)(own) / total
+def _mean_losses(loss: Loss, testing: Any, xs: PyTree) -> Array:
+    def mean(weights: Any, xs: PyTree) -> Array:
+        own = loss if weights is None else replace(loss, weights=weights)
+        total = jnp.sum(own.row_weights()) if isinstance(own, LinearModel) else 1
+        return jax.vmap(own.__call__)(xs) / total
 
-    return jnp.stack([mean(loss, fit) for fit, loss in enumerate(held_out, fits - len(held_out))])
+    return jax.lax.map(lambda fold: mean(*fold), (testing, xs))
 
 
-def _assignment(loss: LinearModel, count: int, present: np.ndarray, key: Array) -> np.ndarray:
-    """A fold for each row, at random. Each class of a `Logistic` is spread evenly."""
-    if not 2 <= count <= present.sum():
+@cold_program
+def _means(loss: LinearModel, xs: PyTree) -> Array:
+    return jax.vmap(lambda x: loss.mean(loss.shifted(loss.operator(x))))(xs)
+
+
+def _classes(loss: LinearModel) -> np.ndarray:
+    """What random folds spread evenly: the classes, or the events."""
+    y = np.asarray(loss.target)
+    if isinstance(loss, Multinomial):
+        return y.argmax(axis=1)
+    return (
+        1 * (y > 0) if isinstance(loss, Logistic | Cox) and y.ndim == 1 else np.zeros(len(y), int)
+    )
+
+
+def generator(key: PRNGKeyArray | None) -> np.random.Generator:
+    return np.random.default_rng(int(seed_of(key)))
+
+
+def shuffled(loss: LinearModel, rng: np.random.Generator) -> np.ndarray:
+    """The rows at random, class by class, with those of weight zero last."""
+    weights = host_weights(loss)
+    return np.lexsort([rng.uniform(size=len(weights)), _classes(loss), weights == 0])
+
+
+def _assignment(loss: LinearModel, count: int, key: PRNGKeyArray | None) -> np.ndarray:
+    if not 2 <= count <= (present := np.count_nonzero(host_weights(loss))):
         raise ValueError(
-            f"folds is {count}, but must be at least 2 and at most the {present.sum()} rows "
+            f"folds is {count}, but must be at least 2 and at most the {present} rows "
             "(samples) of positive weight."
         )
-    order = np.asarray(jax.random.permutation(key, len(present)))
-    strata = 2 * ~present
-    if isinstance(loss, Logistic) and loss.y.ndim == 1:
-        strata = strata + (np.asarray(loss.y) > 0)
-    return np.argsort(order[np.argsort(strata[order], kind="stable")]) % count
+    return np.argsort(shuffled(loss, generator(key))) % count
 
 
 def _counts(rows: Any, n: int) -> np.ndarray:
@@ -74,14 +120,18 @@ def _counts(rows: Any, n: int) -> np.ndarray:
     return np.bincount(rows.astype(int), minlength=n)
 
 
-def make_folds(loss: Loss, folds: Any, key: Array) -> Folds:
+def make_folds(loss: Loss, folds: Any, key: PRNGKeyArray | None) -> Folds:
     if not isinstance(loss, LinearModel):
         raise TypeError("Folds need a loss with rows, such as LeastSquares. Pass validation=.")
-    weights = np.asarray(loss.row_weights())
-    n, target = len(weights), np.asarray(loss.target)
+    weights = host_weights(loss)
+    n, target, classes = len(weights), np.asarray(loss.target), _classes(loss)
     if isinstance(folds, numbers.Integral):
-        folds = _assignment(loss, int(folds), weights > 0, key)
-    splits = list(folds.split(np.zeros(n), target) if hasattr(folds, "split") else folds)
+        folds = _assignment(loss, int(folds), key)
+    splits = list(
+        folds.split(np.zeros(n), classes if classes.any() else target)
+        if hasattr(folds, "split")
+        else folds
+    )
     if splits and not isinstance(splits[0], tuple | list):
         labels = np.asarray(splits)
         if labels.shape != (n,):
@@ -100,22 +150,41 @@ def make_folds(loss: Loss, folds: Any, key: Array) -> Folds:
             )
         if isinstance(loss, Logistic) and np.any(np.ptp(1 * (target[train > 0] > 0), axis=0) == 0):
             raise ValueError(f"The training rows of fold {number} hold only one class.")
+        if isinstance(loss, Multinomial | Cox) and (
+            absent := set(classes[weights > 0])
+            - set(classes[train > 0])
+            - ({0} if isinstance(loss, Cox) else set())
+        ):
+            what = "event" if isinstance(loss, Cox) else f"row of class {min(absent)}"
+            raise ValueError(f"The training rows of fold {number} hold no {what}.")
         # With the same total weight as all the data, a fold gives λ the same meaning.
         training.append(train * (weights.sum() / train.sum()))
-        held_out.append(replace(loss, weights=test.astype(weights.dtype)))
-    return Folds(np.array(training, weights.dtype), held_out)
+        held_out.append(test)
+    return Folds(loss, np.array(training, weights.dtype), np.array(held_out, weights.dtype))
+
+
+class StandardisedGroups(GroupL0):
+    """The same as `Standardised`, for a `GroupL0` on the rows of `x`."""
 
 
 class Standardised(L0):
     """`L0` whose ℓ1 and ℓ2 terms apply to columns standardised on each fold's training rows."""
 
 
-def in_fold(problem: Problem, loss: Any) -> Problem:
-    """The problem with the loss of one fold."""
-    penalty = problem.penalty
-    if isinstance(penalty, Standardised):
-        mean, spread = map(np.asarray, column_moments(loss))
+def fold_lanes(problem: Problem, folds: Folds, name: str | None, value: Any) -> Varying:
+    """The leaves that differ between the fits, with the penalty's parameter `name` at `value`."""
+    penalty = (
+        problem.penalty if name is None else replace(problem.penalty, **{name: np.asarray(value)})
+    )
+    lanes: dict[str, Any] = {} if folds.training is None else {"loss.weights": folds.training}
+    if name is not None:
+        lanes[f"penalty.{name}"] = np.full(folds.fits, value)
+    if isinstance(penalty, Standardised | StandardisedGroups):
+        losses = (replace(problem.loss, weights=weights) for weights in folds.training)
+        penalty = on_host(penalty)
+        mean, spread = stacked([column_moments(loss) for loss in losses])  # type: ignore[arg-type]
         has_intercept = np.any((penalty.weights == 0) & (spread == 0) & (mean != 0))
         variance = spread**2 + (0 if has_intercept else mean**2)
-        penalty = replace(penalty, l1=penalty.l1 * variance**0.5, l2=penalty.l2 * variance)
-    return replace(problem, loss=loss, penalty=penalty)
+        lanes["penalty.l2"] = penalty.l2 * variance
+        lanes |= {"penalty.l1": penalty.l1 * variance**0.5} if isinstance(penalty, L0) else {}
+    return canonical(lanes)

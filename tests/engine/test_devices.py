@@ -11,6 +11,7 @@ import pytest
 from problems import close, lasso, regression
 
 import jaxprox as jp
+from jaxprox._backend import enable_x64
 
 A, b = regression()
 LOSS = jp.LeastSquares(A, b)
@@ -58,7 +59,7 @@ def test_it_lowers_for_gpu_and_tpu_with_no_callback_and_full_precision(job):
     def flat(A):
         return jax.tree.leaves(job(jp.LeastSquares(A, b[:10])))
 
-    with jax.enable_x64(False):
+    with enable_x64(False):
         program = jax.export.export(jax.jit(flat), platforms=["cuda", "tpu"])(A[:10].astype("f"))
     lines = program.mlir_module().splitlines()
     assert not any("callback" in line for line in lines if "custom_call" in line)

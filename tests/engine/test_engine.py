@@ -8,6 +8,7 @@ from problems import close, lasso, regression
 
 import jaxprox as jp
 from jaxprox.__main__ import main
+from jaxprox._backend import enable_x64
 
 A, b = regression()
 LOSS = jp.LeastSquares(A, b)
@@ -182,7 +183,7 @@ def test_a_batch_and_its_gradient_share_one_copy_of_the_data(solver):
 def test_one_penalty_and_solver_serve_both_precisions():
     penalty, solver = jp.L1(2.0), jp.NPG()
     for wide in (True, False, True):
-        with jax.enable_x64(wide):
+        with enable_x64(wide):
             sol = jax.jit(lambda b: jp.minimize(jp.LeastSquares(A, b), penalty, None, solver))(
                 b.copy()
             )

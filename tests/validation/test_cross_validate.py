@@ -1,11 +1,14 @@
 import jax
 import numpy as np
 import pytest
-from problems import close, regression, uneven
+from problems import close, exhaustive, lasso, regression, uneven
+from scipy.special import comb, expit
+from sklearn import metrics
 from sklearn.linear_model import LassoCV
 from sklearn.model_selection import KFold
 
 import jaxprox as jp
+from jaxprox._backend import enable_x64
 from jaxprox._threads import map_on_cores
 
 A, b = regression(noise=1.0)
@@ -27,7 +30,7 @@ def test_cross_validation_agrees_with_scikit_learn(mode):
 
 @pytest.mark.parametrize("x64", [False, True])
 def test_cores_keep_the_order_and_the_precision_of_the_caller(x64, capsys):
-    with jax.enable_x64(x64):
+    with enable_x64(x64):
         results = map_on_cores(lambda i: jax.numpy.ones(()) * i, range(5), progress=True)
     assert [(float(r), r.dtype.itemsize) for r in results] == [(i, 4 + 4 * x64) for i in range(5)]
     assert "5/5" in capsys.readouterr().err
@@ -79,3 +82,57 @@ def test_l0_folds_against_exhaustive_search():
 def test_bad_input(call, cause):
     with pytest.raises((ValueError, TypeError), match=cause):
         call()
+
+
+def test_metrics_agree_with_scikit_learn():
+    labels, test = b > 0, np.arange(30) % 3 == 0
+    x = jp.minimize(jp.Logistic(A[~test], labels[~test]), jp.L1(2 / 3)).x
+    mean, y = expit(A[test] @ x), labels[test]
+    expected = {
+        "deviance": 2 * metrics.log_loss(y, mean),
+        "squared": metrics.brier_score_loss(y, mean),
+        "absolute": metrics.mean_absolute_error(y, mean),
+        "misclassification": metrics.zero_one_loss(y, mean > 0.5),
+        "auc": 1 - metrics.roc_auc_score(y, mean),
+        metrics.log_loss: metrics.log_loss(y, mean),
+    }
+    for metric, error in expected.items():
+        cv = jp.cross_validate(
+            jp.Logistic(A, labels), jp.L1(), [1.0], folds=[(~test, test)], metric=metric
+        )
+        close(cv.errors, [error])
+
+
+def test_the_relaxed_lasso_blends_in_the_refit():
+    cv = jp.cross_validate(LOSS, jp.L1(), LAMS, folds=3, relax=True)
+    x, plain = lasso(A, b, 8), np.zeros(12)
+    plain[x != 0] = np.linalg.lstsq(A[:, x != 0], b)[0]
+    for one in cv.second_results:
+        close(one.path.x[3], plain + one.second["relax"] * (x - plain))
+    assert cv.errors.min() == cv.second_errors.min() and cv.second["relax"] < 1
+
+
+def test_criteria_follow_their_formulas():
+    A, b = uneven(0)
+    sizes, fit = np.arange(6), 25 * np.log(2 * exhaustive(A, b)[:6] / 25)
+    bic = fit + sizes * np.log(25)
+    expected = {"aic": fit + 2 * sizes, "bic": bic, "ebic": bic + 2 * np.log(comb(10, sizes))}
+    for criterion, scores in expected.items():
+        choice = jp.select(jp.LeastSquares(A, b), jp.L0(), sizes=sizes, criterion=criterion)
+        close(choice.scores, scores)
+        assert choice.size == np.argmin(scores) == np.count_nonzero(choice.x)
+
+
+@pytest.mark.slow
+def test_among_many_columns_the_true_ones_are_chosen_and_stable():
+    A, b = regression(2, n=60, p=300, noise=0.5)
+    choice = jp.select(jp.LeastSquares(A, b), jp.L0())
+    assert np.count_nonzero(choice.x) == 3 and "3 nonzero" in repr(choice)
+    with pytest.warns(UserWarning, match="largest model"):
+        jp.select(jp.LeastSquares(A, b), jp.L0(), criterion="aic")
+    for penalty in (jp.L0(10.0), jp.L1(30.0)):
+        shares = jp.selection_frequencies(
+            jp.LeastSquares(A, b), penalty, subsamples=20, fraction=0.7
+        )
+        assert set(np.argsort(shares)[-3:].tolist()) == set(np.flatnonzero(choice.x))
+    assert len(jp.plot.frequencies(shares, most=5).patches) == 5

@@ -26,14 +26,13 @@ class Descent(NamedTuple):
     products: Array  # with the working set, there and back
     stuck: Array
     cut: Array  # whether a wall cut the last step short
+    gain: Array  # of the last step
 
 
 def _direction(
     system: System, now: Descent, face: Face, rows: Bend, accuracy: Array
 ) -> tuple[Any, ...]:
     """The Newton step, made again without any new coordinate that would move against its kink."""
-    if system.kinks.smooth:
-        return system.solve(now.memory, face, face.free, rows, accuracy)
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, memory, products, free, tries = carry
@@ -69,10 +68,12 @@ def descend(
     offset: Any,
     target: Array,
     limit: Any,
+    wanted: Any = None,
 ) -> Descent:
     """From `x`, until the least subgradient is down to `target`, or for `limit` steps.
 
-    `offset` is what the columns outside the working set add to `Ax`.
+    `offset` is what the columns outside the working set add to `Ax`. It gives up once a value of
+    `wanted` is out of sight.
     """
     table, kinks = system.table, system.kinks
 
@@ -88,7 +89,7 @@ def descend(
         rows = Bend.at(loss, now.image)
         now = now._replace(memory=system.refreshed(now.memory, rows))
         face = kinks.face(now.x, now.gradient, system.curvatures(now.memory))
-        face = face if kinks.smooth else _admitted(now, face, target)
+        face = _admitted(now, face, target)
         # Each step should gain half of the digits that are left, or all if the model is exact.
         accuracy = jnp.maximum(
             target / 3, jnp.minimum(jnp.sqrt(target * now.residual) / 3, now.residual / 30)
@@ -128,21 +129,27 @@ def descend(
         memory = memory._replace(caution=jnp.where(cut, 1, 0.7 * memory.caution))
         moved |= jnp.any((x != 0) != (now.x != 0))
         return Descent(
-            x, image, value, gradient, residual, memory, now.steps + 1, products, ~moved, cut
+            x,
+            image,
+            value,
+            gradient,
+            residual,
+            memory,
+            now.steps + 1,
+            products,
+            ~moved,
+            cut,
+            now.value - value,
         )
 
     x, image, value = evaluated(x)
+    no, unknown = jnp.array(False), jnp.full_like(value, jnp.inf)
     start = Descent(
-        x,
-        image,
-        value,
-        *measured(x, image),
-        memory,
-        jnp.int32(0),
-        jnp.int32(1),
-        jnp.array(False),
-        jnp.array(False),
+        x, image, value, *measured(x, image), memory, jnp.int32(0), jnp.int32(1), no, no, unknown
     )
-    return jax.lax.while_loop(
-        lambda now: (now.residual > target) & ~now.stuck & (now.steps < limit), step, start
-    )
+
+    def goes_on(now: Descent) -> Array:
+        hopeful = True if wanted is None else now.cut | (now.value - 2 * now.gain < wanted)
+        return (now.residual > target) & ~now.stuck & (now.steps < limit) & hopeful
+
+    return jax.lax.while_loop(goes_on, step, start)

@@ -34,7 +34,6 @@ class Kinks(eqx.Module):
     flat: Any
     unit: Array
     empty: Any = None
-    smooth: bool = eqx.field(static=True, default=False)  # known to have no kink and no bound
 
     def at(self, index: Array) -> Self:
         return replace(self, flat=self.flat.at(index), unit=self.unit[index])

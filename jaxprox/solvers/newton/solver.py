@@ -1,6 +1,6 @@
 """Newton steps on the active set of a working set."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import jax.numpy as jnp
 from jaxtyping import PyTree
@@ -76,7 +76,7 @@ class ActiveSetNewton(Solver):
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = State.start(loss, penalty, x0)
-        if not is_for_newton(loss, penalty, state.x):
+        if is_complex(state.x) or state.x.ndim != cast(LinearModel, loss).target.ndim:
             raise TypeError(
                 "ActiveSetNewton needs a real x, shaped as the loss's own. NPG takes any."
             )

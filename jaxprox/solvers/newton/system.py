@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxprox._trees import Linear, epsilon, matmul, max_abs, only_if
 from jaxprox.losses.linear import LinearModel
+from jaxprox.penalties.separable import Folded
 from jaxprox.solvers.newton.kinks import Face, Kinks
 from jaxprox.solvers.newton.working_set import Table
 
@@ -141,7 +142,7 @@ class System(NamedTuple):
         """The step on the coordinates `free`, the memory after it, and the products spent."""
         damping, rhs = self._damping(memory), jnp.where(free, -face.slope, 0)
         own = jnp.maximum(face.diagonal, 0) + damping
-        if self.direct and self.kinks.flat.convex | self.kinks.smooth:
+        if self.direct and not isinstance(self.kinks.flat, Folded):
             d = jax.scipy.linalg.cho_solve((self._factor(memory, face, free, own), True), rhs)
             return d, memory._replace(debt=jnp.zeros_like(memory.debt)), jnp.int32(1)
         if self.direct:  # a concave penalty's own curvature needs iterations

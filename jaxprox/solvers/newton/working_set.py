@@ -4,10 +4,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.sparse import BCOO
 from jaxtyping import Array
 
 from jaxprox._component import static
+from jaxprox._sparse import bcoo
 from jaxprox._trees import Linear, matmul, replace, scatter
 from jaxprox.losses.columns import Centred
 from jaxprox.losses.matrices import Dense, Matrix
@@ -95,7 +95,7 @@ def table_of(A: Any, index: Array) -> Table:
         places[column] < capacity, size=_entry_room(A, capacity), fill_value=len(row)
     )[0]
     indices = jnp.stack([row[kept], jnp.minimum(places[column[kept]], capacity - 1)], axis=1)
-    part = BCOO(
+    part = bcoo(
         (A.matrix.data.at[kept].get(mode="fill", fill_value=0), indices), shape=(n, capacity)
     )
     A = replace(A, matrix=part, compressed=None)

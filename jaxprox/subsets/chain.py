@@ -1,0 +1,136 @@
+"""The one program that makes moves: walks at a few values of λ or the size, each from the last.
+
+A single search, a path and the folds of a cross-validation all call it, so it is compiled once.
+"""
+
+from typing import Any, NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox._programs import program
+from jaxprox._random import hashed, uniform
+from jaxprox._trees import flatten, max_abs, only_if, replace, scatter, select, unflatten
+from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.stopping import Stationarity, ratio
+from jaxprox.engine.working import Working, restored
+from jaxprox.solvers.base import Stats
+from jaxprox.subsets.capacity import Capacity, held_units
+from jaxprox.subsets.counted_units import Units
+from jaxprox.subsets.flat_problem import PlainProblem, SubsetProblem, as_vector, is_framed
+from jaxprox.subsets.moves import descend, improves
+from jaxprox.subsets.tabu import tabu_walk
+
+_SHORTENED_COLUMNS = 256
+
+
+class Effort(NamedTuple):
+    """How hard each link of a chain is searched."""
+
+    patience: Any  # moves without a record, for exact moves
+    tries: Any  # moves that fail in a row, for the others
+    restarts: Any = 0  # more walks, each from the best support with about half of it replaced
+
+
+class Task(NamedTuple):
+    values: PyTree  # of the parameter, a link at a time
+    start: PyTree
+    count: Any  # of the links to make
+    most: Any  # the chain also ends after a link that holds this many units
+    effort: Effort
+    seed: Any
+    stream: Any  # tells lanes with one seed apart
+
+
+class Form(NamedTuple):
+    """What is compiled in."""
+
+    name: str  # of the parameter
+    capacity: Capacity
+    plain: bool | None
+
+
+def _shaken(units: Units, v: Array, seed: Array) -> tuple[Array, Array]:
+    """`v` less some units, and sizes that put as many others in their place."""
+    sizes = units.sizes(v)
+    leaves = (uniform(seed, sizes.shape) < 0.5) & units.counted
+    shift = (uniform(hashed(seed, -2)) * units.total).astype(jnp.int32)
+    others = jnp.where(leaves, sizes, 0)[(jnp.arange(units.total) + shift) % units.total]
+    cleared = scatter(v, jnp.where(leaves[:, None], units.members, len(v)), 0)
+    return cleared, jnp.maximum(jnp.where(leaves, 0, sizes), others)
+
+
+def _walked(problem: SubsetProblem, v: Array, effort: Effort, seed: Array, form: Form) -> Array:
+    units, squares = Units.of(problem.penalty, len(v)), cast(PlainProblem, problem)
+
+    def walk(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
+        own, v = hashed(seed, number), best[0]
+        v, sizes = select(number > 0, _shaken(units, v, own), (v, units.sizes(v)))
+        slots = units.slots(sizes, form.capacity.now)
+
+        def exact() -> tuple[Array, Array]:
+            return tabu_walk(squares, v, slots, own, effort.patience)
+
+        def checked() -> tuple[Array, Array]:
+            return descend(problem, v, slots, effort.tries)
+
+        if form.plain is None:
+            plain = jnp.all(squares.penalty.l1 == 0)
+            found = only_if(~plain, checked, only_if(plain, exact, best))
+        else:
+            found = exact() if form.plain else checked()
+        return select(improves(found[1], best[1]), found, best)
+
+    never = jnp.full((), jnp.inf, v.dtype)
+    return jax.lax.fori_loop(jnp.int32(0), effort.restarts + 1, walk, (v, never))[0]
+
+
+def _judged(problem: SubsetProblem, v: Array) -> Solution:
+    """Converged if it is stationary on its support. The caller's solver settles any doubt."""
+    loss, penalty, test = problem.loss, problem.penalty, problem.options.test
+    smooth, gradient = loss.value_and_grad(v)
+    value, one = smooth + penalty(v), jnp.ones_like(smooth)
+    residual, sound = jnp.inf * one, jnp.array(False)
+    if is_framed(problem) and isinstance(test, Stationarity):
+        least = max_abs(v - penalty.local_prox(v - gradient, one, v))
+        residual = ratio(least, test.size_for_data(loss, v))
+        size = jnp.sqrt(loss.size_of(value)) + 1e-4 * test.size_for_data(loss, v)
+        sound = (residual <= problem.options.tol) & (least <= 10 * problem.options.tol * size)
+    status = jnp.where(sound & jnp.isfinite(value), 0, Status.stalled.value).astype(jnp.int32)
+    return Solution(v, value, status, residual, jnp.int32(0), one, Stats())
+
+
+@program
+def chain(given: SubsetProblem, form: Form, task: Task) -> tuple[Solution, Array]:
+    """The solution of each link, and the units that it holds, or −1 if it was not made."""
+    own, frame = Working.of(given)
+    loss: Any = own.loss
+    if form.plain and len(own.x0) <= _SHORTENED_COLUMNS:
+        own = replace(own, loss=loss.shortened())
+
+    def link(i: Array, v: Array) -> tuple[Solution, Array]:
+        value = jax.tree.map(lambda values: values[i], task.values)
+        problem = as_vector(replace(own, penalty=replace(own.penalty, **{form.name: value})))
+        v = _walked(problem, v, task.effort, hashed(task.seed, task.stream), form)
+        return _judged(problem, v), held_units(problem, v)
+
+    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        i, v, _, kept = carry
+        found = link(i, v)
+        return i + 1, found[0].x, found[1], jax.tree.map(lambda a, b: a.at[i].set(b), kept, found)
+
+    def goes_on(carry: tuple[Any, ...]) -> Array:
+        outgrown = form.capacity.is_full(carry[2]) & form.capacity.grows
+        return (carry[0] < task.count) & (carry[2] < task.most) & ~outgrown
+
+    v, links = flatten(frame.start(task.start)), len(jax.tree.leaves(task.values)[0])
+    real, whole = jnp.zeros(links, v.dtype), jnp.zeros(links, jnp.int32)
+    blank = Solution(
+        jnp.zeros((links, len(v)), v.dtype), real, whole, real, whole, real, Stats(*[whole] * 3)
+    )
+    start = (jnp.int32(0), v, jnp.int32(-1), (blank, whole - 1))
+    solutions, held = jax.lax.while_loop(goes_on, advance, start)[-1]
+    solutions = jax.vmap(lambda s: restored(frame, replace(s, x=unflatten(s.x, own.x0))))(solutions)
+    full = jnp.where(form.capacity.is_full(held), Status.capacity_full.value, solutions.status)
+    return replace(solutions, status=full), held

@@ -1,0 +1,200 @@
+"""Proves a subset optimal, or says how far from optimal it can be."""
+
+import contextlib
+import itertools
+import numbers
+import time
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, PyTree
+
+from jaxprox._backend import enable_x64, has_float64
+from jaxprox._component import require_count, static
+from jaxprox._inputs import canonical, require_finite
+from jaxprox._programs import cold_program
+from jaxprox._progress import shown
+from jaxprox._trees import is_staging, is_traced, replace, with_precision
+from jaxprox.engine.devices import as_lane_mesh
+from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
+from jaxprox.penalties.base import Penalty
+from jaxprox.subsets.best_subset import best_subset
+from jaxprox.subsets.proofs.batches import round_size
+from jaxprox.subsets.proofs.elimination import Elimination, is_well_posed
+from jaxprox.subsets.proofs.model import Model, require_provable
+from jaxprox.subsets.proofs.perspective import Perspective
+from jaxprox.subsets.proofs.pool import Pool
+
+_ELIMINATED_COLUMNS = 100  # up to here, elimination beats a relaxation that is on offer too
+
+
+class Certificate(eqx.Module):
+    """The result of `certify`.
+
+    Attributes:
+        x: The best solution.
+        value: Its objective.
+        bound: No `x` has a lower objective.
+        gap: `(value − bound)/value`.
+        optimal: Whether that is within the `gap` asked for, or is only rounding.
+        nodes: How many visits the tree's nodes had.
+        history: The nodes, seconds, value and bound after each round, as rows.
+        reason: Why it stopped: `"gap"`, `"max_nodes"`, `"max_seconds"`, `"interrupt"`, or
+            `"exhausted"` if no node is left, as the pool overflowed or the digits ran out.
+    """
+
+    x: Array
+    value: Array
+    bound: Array
+    gap: float
+    optimal: bool
+    nodes: int
+    history: np.ndarray
+    reason: str = static()
+
+    def __repr__(self) -> str:
+        verdict = "optimal" if self.optimal else f"not proven ({self.reason})"
+        return (
+            f"Certificate({verdict}, value {self.value:.6g}, bound {self.bound:.6g}, gap "
+            f"{self.gap:.1e}, {np.count_nonzero(self.x)} nonzero, {self.nodes} nodes)"
+        )
+
+
+@cold_program
+def _objective(problem: Problem, x: Any) -> Array:
+    return problem.loss(x) + problem.penalty(x)
+
+
+def _bounder(model: Model, x: np.ndarray, mesh: Mesh | None) -> Elimination | Perspective:
+    few = len(model.kept) <= _ELIMINATED_COLUMNS or not model.is_relaxable
+    if few and model.is_tall_and_plain and has_float64() and is_well_posed(model):
+        return Elimination(model, mesh)
+    if model.is_relaxable:
+        return Perspective(model, x, mesh)
+    cause = (
+        "its columns are too nearly dependent"
+        if model.is_tall_and_plain
+        else ("only least squares with more rows than columns, no l1 and no bound, can do without")
+    )
+    raise ValueError(
+        f"certify has no lower bound for this problem, as {cause}. Add a ridge, as in "
+        "L0(lam, l2=0.01), or a box on each coordinate, as in L0(lam, lower=-10, upper=10)."
+    )
+
+
+class _Tree:
+    """`x` and `bound` hold at every moment, so that an interrupt can come at any."""
+
+    def __init__(self, problem: Problem, x0: Any, gap: float, mesh: Mesh | None) -> None:
+        self.problem, self.gap, self.mesh, self.model = problem, gap, mesh, Model(problem)
+        self.noise = (
+            1e4 * max(self.model.rounding, np.finfo(problem.x0.dtype).eps) * self.model.scale
+        )
+        self.noise = min(self.noise, 1e-9 * self.model.scale)
+        self.best, self.bound, self.nodes = (np.inf, np.zeros(len(problem.x0))), 0.0, 0
+        self.offer(self.best[1])
+        _bounder(self.model, self.best[1], mesh)  # a refusal should not wait for the search
+        self.offer(self.searched(None, 1) if x0 is None else x0)
+
+    def searched(self, x0: Any, effort: int) -> Array:
+        return best_subset(self.problem.loss, self.problem.penalty, x0, effort=effort, warn=False).x
+
+    def offer(self, x: Any) -> None:
+        x = np.asarray(x, self.problem.x0.dtype)
+        if (value := float(_objective(self.problem, x))) < self.best[0]:
+            self.best = value, x
+
+    @property
+    def cutoff(self) -> float:
+        return self.best[0] - 0.9 * max(self.gap * self.best[0], self.noise)
+
+    def rounds(self, max_nodes: int) -> Any:
+        bounder = _bounder(self.model, self.best[1], self.mesh)
+        pool, closed = Pool(bounder.root), np.inf
+        while pool.lowest < self.cutoff and self.nodes < max_nodes:
+            nodes = pool.pop(min(round_size(self.mesh), max_nodes - self.nodes))
+            outcome = bounder.visit(nodes, self.cutoff)
+            if outcome.x is not None:
+                self.offer(self.searched(outcome.x, 0))
+            pool.push(outcome.children)
+            closed, self.nodes = min(closed, outcome.closed), self.nodes + len(nodes.bounds)
+            self.bound = max(self.bound, min(pool.lowest, pool.dropped, closed, self.best[0]))
+            yield
+
+
+def certify(
+    loss: LossLike,
+    penalty: Penalty,
+    x0: PyTree | None = None,
+    gap: float = 1e-4,
+    max_nodes: int | None = None,
+    max_seconds: float | None = None,
+    mesh: Mesh | None = None,
+    *,
+    progress: bool = False,
+) -> Certificate:
+    """The best subset, with a lower bound that branch and bound proves. Not for use in `jit`.
+
+    It works in float64 whatever the data's type. A limit or Ctrl-C ends it with a bound that holds.
+    The time can grow exponentially with the size of the support, so give a large problem a limit.
+
+    Args:
+        loss: `LeastSquares` or `Logistic`, of one response on a stored matrix.
+        penalty: `L0`, with no `min_nonzero`. Each penalised coordinate needs `l2 > 0` or a finite
+            box, except for plain least squares with more rows than columns.
+        x0: The first solution. The default is `best_subset`'s.
+        gap: The relative gap at which it stops.
+        max_nodes: The most visits to nodes.
+        max_seconds: It is checked between rounds, and counts compilation.
+        mesh: Splits each round's nodes over devices.
+        progress: Whether to show the rounds and the gap.
+    """
+    began = time.perf_counter()
+    for name, value in {"gap": gap, "max_seconds": max_seconds or 0}.items():
+        if not (isinstance(value, numbers.Real) and value >= 0):
+            raise ValueError(f"{name} must be a non-negative number, but is {value!r}.")
+    limit = 2**62 if max_nodes is None else require_count(max_nodes, "max_nodes")
+    given, mesh = make_problem(loss, penalty, x0), as_lane_mesh(mesh, loss)
+    if is_traced(given) or is_staging():
+        raise TypeError("certify needs concrete values. Call it outside jit, grad and vmap.")
+    require_provable(finalise(given))
+    require_finite(given.x0, "x0")
+    real, history, reason = given.x0.dtype, [], "interrupt"
+    with enable_x64(has_float64()):
+        wide = jax.dtypes.canonicalize_dtype(float)
+        problem = replace(given, **with_precision({"loss": given.loss, "x0": given.x0}, wide))
+        tree = _Tree(canonical(problem), None if x0 is None else problem.x0, min(gap, 1), mesh)
+        with contextlib.suppress(KeyboardInterrupt):
+            rounds = itertools.chain([None], tree.rounds(limit))
+            for _ in shown(
+                rounds, progress, lambda: f"gap {1 - tree.bound / max(tree.best[0], 1e-300):.1e}"
+            ):
+                history.append((tree.nodes, time.perf_counter() - began, tree.best[0], tree.bound))
+                if max_seconds is not None and history[-1][1] >= max_seconds:
+                    reason = "max_seconds"
+                    break
+            else:
+                reason = "max_nodes" if tree.nodes >= limit else "exhausted"
+        x = tree.best[1].astype(real)
+        value = float(_objective(tree.problem, x.astype(wide)))
+        value = value if value < np.inf else tree.best[0]  # a bound of the box was rounded
+    bound = min(tree.bound, value)
+    optimal = bool(value - bound <= max(gap * value, tree.noise))
+    floor = (
+        real.type(bound) if float(real.type(bound)) <= bound else np.nextafter(real.type(bound), 0)
+    )
+    point, top, floor = jax.device_put((x, real.type(value), floor))
+    found = (value - bound) / value if value - bound > tree.noise else 0.0
+    return Certificate(
+        point,
+        top,
+        floor,
+        found,
+        optimal,
+        tree.nodes,
+        np.array(history),
+        "gap" if optimal else reason,
+    )

@@ -1,0 +1,127 @@
+"""Prunes, fixes and branches on the perspective relaxation, and keeps its working set.
+
+A node marks only the coordinates of the working set, which grows at its end. The rest are free.
+"""
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxprox._trees import take
+from jaxprox.subsets.proofs.batches import in_batches
+from jaxprox.subsets.proofs.model import FREE, IN, OUT, Model, Terms
+from jaxprox.subsets.proofs.pool import Nodes, Outcome
+from jaxprox.subsets.proofs.relaxation import Bounds, Relaxation, bounded
+
+_FIRST_CAPACITY, _ALL_COLUMNS, _STEPS = 64, 100, 24
+_PATIENT_VISITS, _MOST_VISITS = 2, 30  # to a node that may yet be pruned, and to a leaf
+
+
+class Perspective:
+    """A node's memory is its visits, its `μ`, and its point on the free basis and working set."""
+
+    def __init__(self, model: Model, x: np.ndarray, mesh: Mesh | None) -> None:
+        self.model, self.mesh, p = model, mesh, len(model.kept)
+        self.free = model.rows.basis.shape[1] if model.logistic else 0
+        self.data = jax.device_put((model.A, model.rows, model.terms))
+        first = np.flatnonzero(x[model.kept])
+        self.capacity = p if p <= _ALL_COLUMNS else _FIRST_CAPACITY
+        self.index = np.zeros(0, int)
+        self._admit(np.arange(p) if p <= _ALL_COLUMNS else first, grows=True)
+        memory = np.zeros((1, 2 + self.free + self.capacity), np.float32)
+        memory[0, 1] = 0.01 * model.scale
+        self.root = Nodes(np.zeros(1), np.zeros((1, self.capacity), np.int8), memory)
+
+    def _admit(self, columns: np.ndarray, grows: bool) -> None:
+        model, p = self.model, len(self.model.kept)
+        while grows and self.capacity < min(p, len(self.index) + len(columns)):
+            self.capacity = min(p, 2 * self.capacity)
+        self.index = index = np.append(self.index, columns)[: self.capacity]
+        empty = (0, self.capacity - len(index))
+        table, bend = np.pad(model.A[:, index].T, (empty, (0, 0))), 1.0
+        if model.logistic:
+            table, bend = np.vstack([table, model.rows.basis.T]), model.rows.weights / 4
+        rho = (0.05 if model.logistic else 0.4) * np.clip(
+            np.sqrt(20 * np.median(model.terms.l2)), 0.1, 10
+        )
+        rho = rho if model.terms.l2.any() else 0.05 if model.logistic else 0.3
+        inverse = np.linalg.inv((table * bend) @ table.T + rho * np.eye(len(table)))
+        own = Terms(*(np.pad(a[index], empty) for a in model.terms))
+        eps = 64 * (model.rounding + np.finfo(self.data[0].dtype).eps * len(model.A) ** 0.5)
+        outside = np.bincount(index, minlength=p) == 0
+        rest = jax.device_put((outside, table, own, inverse, rho, model.most, model.scale, eps))
+        self.shared = Relaxation(*self.data, *rest)
+
+    def _widened(self, nodes: Nodes) -> Nodes:
+        extra = ((0, 0), (0, self.capacity - nodes.marks.shape[1]))
+        return Nodes(nodes.bounds, np.pad(nodes.marks, extra), np.pad(nodes.memory, extra))
+
+    def _original(self, z: np.ndarray) -> np.ndarray:
+        v = np.zeros(len(self.model.kept))
+        v[self.index] = z[: len(self.index)]
+        return self.model.original(v, z[self.capacity :] if self.model.logistic else None)
+
+    def visit(self, nodes: Nodes, cutoff: float) -> Outcome:
+        # A node that keeps coming back is ill-conditioned, and gets longer runs.
+        steps = _STEPS * np.clip(nodes.memory[:, 0].max() - _PATIENT_VISITS, 1, 16) ** 2
+        found: Bounds = in_batches(
+            bounded,
+            self.shared._replace(steps=np.int32(steps)),
+            (nodes.marks, nodes.memory[:, 1:]),
+            self.mesh,
+        )
+        best = int(np.argmin(np.nan_to_num(found.value, nan=np.inf)))
+        x = self._original(found.x[best]) if found.value[best] < cutoff else None
+        dual = np.nan_to_num(found.dual.astype(float), nan=-np.inf)
+        bounds, width = np.maximum(nodes.bounds, dual), self.capacity
+        alive = bounds < cutoff
+        closed = np.min(bounds, where=~alive, initial=np.inf)
+        found, dual, bounds, marks, visits = take(
+            (found, dual, bounds, nodes.marks, nodes.memory[:, 0] + 1), alive
+        )
+
+        worth = np.nan_to_num(found.worth)
+        forced = dual[:, None] + np.abs(worth)  # the bound on the side that is given up
+        fixed = (forced >= cutoff) & (marks == FREE)
+        closed = min(closed, np.min(forced, where=fixed, initial=np.inf))
+        marks = np.where(fixed, np.where(worth > 0, IN, OUT), marks).astype(np.int8)
+
+        free = (marks == FREE) & (np.arange(width) < len(self.index))
+        sizes = np.abs(np.nan_to_num(found.x[:, :width])) * free
+        fractional = free & (found.share > 0) & (found.share < 1)
+        blind = found.missed > 0.3 * (cutoff - bounds)  # the working set is what holds it back
+        hopeful = ~fractional.any(axis=1) | (found.primal >= cutoff) | blind
+        waits = hopeful & (visits <= _PATIENT_VISITS) | ~free.any(axis=1)
+        spent = waits & (visits > _MOST_VISITS) & ~blind
+        closed = min(closed, np.min(bounds, where=spent, initial=np.inf))
+        waits, splits = np.flatnonzero(waits & ~spent), np.flatnonzero(~waits)
+
+        sizes = np.where(
+            fractional.any(axis=1, keepdims=True), sizes * fractional, sizes + (worth > 0) * free
+        )
+        chosen = np.argmax(np.where(free, sizes, -1), axis=1)[splits]
+        parents = np.concatenate([waits, splits, splits])
+        children, lifted = marks[parents], np.zeros(len(parents))
+        for first, mark, sign in ((len(waits), IN, -1), (len(waits) + len(splits), OUT, 1)):
+            children[first + np.arange(len(splits)), chosen] = mark
+            lifted[first : first + len(splits)] = np.maximum(sign * worth[splits, chosen], 0)
+        memory = np.column_stack([visits, found.mu, found.x[:, width:], found.x[:, :width]])
+        memory = np.nan_to_num(memory).astype(np.float32)[parents]
+        memory[len(waits) :, 0] = 0
+        new = Nodes(np.maximum(bounds[parents], dual[parents] + lifted), children, memory)
+        if self.model.most is not None:
+            counted = np.pad(self.model.terms.counted[self.index], (0, width - len(self.index)))
+            new = take(new, np.sum((children == IN) & counted, axis=1) <= self.model.most)
+        self._follow(
+            found,
+            blind,
+            stuck=bool(np.any(blind & (visits > _PATIENT_VISITS) & ~fractional.any(axis=1))),
+        )
+        return Outcome(self._widened(new), closed, x)
+
+    def _follow(self, found: Bounds, blind: np.ndarray, stuck: bool) -> None:
+        """Let in the columns that the nodes want, and make more room if many are held back."""
+        grows = stuck or blind.size > 0 and blind.mean() > 0.2
+        if np.any(found.missed > 0) and (grows or len(self.index) < self.capacity):
+            votes = np.bincount(found.wanted, np.nan_to_num(found.missed), len(self.model.kept))
+            self._admit(np.argsort(-votes)[: min(np.count_nonzero(votes), 16)], grows)

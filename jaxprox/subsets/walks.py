@@ -1,0 +1,155 @@
+"""Runs chains as lanes, grows their capacity, and finishes their solutions."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PyTree
+
+from jaxprox._backend import is_cpu, memory_budget
+from jaxprox._inputs import canonical
+from jaxprox._trees import is_staging, is_traced, replace, select, size, stop_gradient, take
+from jaxprox.engine.axes import Varying, with_lane
+from jaxprox.engine.implicit import differentiable
+from jaxprox.engine.lanes import is_on_host, on_host, over_lanes, repeated
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solve import solve
+from jaxprox.solvers.first_order.npg import NPG
+from jaxprox.solvers.parts.references import MaxOf
+from jaxprox.subsets.capacity import Capacity
+from jaxprox.subsets.chain import Effort, Form, Task, chain
+from jaxprox.subsets.counted_units import unit_count
+from jaxprox.subsets.flat_problem import SubsetProblem, is_plain
+
+LINKS = 8  # an eager call on a CPU pads each chain to this, so that one program serves all
+QUICK = Effort(20, 32)
+_FINISHER = NPG(reference=MaxOf(1))
+_NO_LIMIT = 2**30
+
+
+def _lane(shared: tuple[SubsetProblem, Form], lane: tuple[Varying, Task]) -> tuple[Solution, Any]:
+    return chain(with_lane(shared[0], lane[0]) if lane[0] else shared[0], shared[1], lane[1])
+
+
+class Walks(NamedTuple):
+    """A prepared problem, and how its chains run."""
+
+    problem: SubsetProblem
+    form: Form
+    seed: Any
+    mesh: Mesh | None
+
+    @classmethod
+    def of(
+        cls,
+        problem: SubsetProblem,
+        name: str = "lam",
+        seed: Any = None,
+        capacity: int | None = None,
+        mesh: Mesh | None = None,
+    ) -> "Walks":
+        room = Capacity.of(problem, capacity, is_traced((problem, seed)) or is_staging())
+        seed = np.uint32(0) if seed is None else seed
+        return cls(stop_gradient(problem), Form(name, room, is_plain(problem)), seed, mesh)
+
+    @property
+    def width(self) -> int:
+        """How many lanes fit in memory at once."""
+        x, loss = self.problem.x0, self.problem.loss
+        coordinates = self.form.capacity.now * size(x) // self._units
+        numbers = 8 * coordinates * (size(x) + loss.workspace_size(x))
+        return max(1, memory_budget() // (numbers * jax.tree.leaves(x)[0].dtype.itemsize))
+
+    @property
+    def _units(self) -> int:
+        return unit_count(self.problem.penalty, size(self.problem.x0))
+
+    def fitting(self, held: Any) -> "Walks":
+        return self._replace(form=self.form._replace(capacity=self.form.capacity.fitting(held)))
+
+    def most_held(self, xs: PyTree) -> int:
+        """About how many units the largest of some concrete points holds."""
+        counts = sum(np.sum(a.reshape(len(a), -1) != 0, axis=1) for a in jax.tree.leaves(xs))
+        return int(np.max(counts)) * self._units // size(self.problem.x0)
+
+    def run(
+        self,
+        rows: Varying,
+        values: PyTree,
+        starts: PyTree,
+        effort: Effort = QUICK,
+        stream: Any = 0,
+        most: int = _NO_LIMIT,
+    ) -> tuple[Solution, Any]:
+        """A chain for each start, along its row of `values`: the solutions, and what they hold.
+
+        A link is −1 in the latter, and has no solution, if one before it held `most` units.
+        """
+        lanes, links = jax.tree.leaves(values)[0].shape[:2]
+        values, starts = on_host(stop_gradient((values, starts)))
+        if is_on_host(self, values, starts):
+            values = jax.tree.map(lambda a: a[:, np.minimum(np.arange(LINKS), links - 1)], values)
+        values = (
+            canonical(values) if is_traced(values) else jax.tree.map(self._as_parameter, values)
+        )
+        counts = jax.tree.map(np.int32, (links, most, effort))
+        walks = self if is_traced(starts) else self.fitting(self.most_held(starts))
+        streams = stream * lanes + np.arange(lanes, dtype=np.int32)
+        tasks = Task._make([values, starts, *repeated((*counts, self.seed), lanes), streams])
+        while True:
+            shared = replace(self.problem, solver=None), walks.form
+            found = over_lanes(_lane, shared, (rows, tasks), self.mesh, width=walks.width)
+            solutions, held = take(found, np.s_[:, :links])
+            if is_traced(held) or (grown := walks.fitting(held.max())).form == walks.form:
+                return solutions, held
+            walks = grown
+            if links == 1:
+                tasks = tasks._replace(start=take(solutions.x, np.s_[:, 0]))
+
+    def _as_parameter(self, values: np.ndarray) -> np.ndarray:
+        return values.astype(jax.dtypes.canonicalize_dtype(float))
+
+    def each(self, starts: PyTree, effort: Effort, stream: Any = 0) -> Solution:
+        """A walk from each start, at the problem's own parameter."""
+        lanes, value = (
+            len(jax.tree.leaves(starts)[0]),
+            getattr(self.problem.penalty, self.form.name),
+        )
+        found = self.run({}, repeated(repeated(value, 1), lanes), starts, effort, stream)[0]
+        return take(found, np.s_[:, 0])
+
+    def along(
+        self, rows: Varying, values: Any, starts: PyTree, effort: Effort, most: int = _NO_LIMIT
+    ) -> tuple[Solution, Any]:
+        """`run`, but on an accelerator the links are lanes too, all from their row's start."""
+        if is_cpu():
+            return self.run(rows, values, starts, effort, most=most)
+        lanes, links = values.shape
+        rows, starts = take(on_host((rows, starts)), np.repeat(np.arange(lanes), links))
+        found = self.run(rows, values.reshape(-1, 1), starts, effort)
+        solutions, held = jax.tree.map(lambda a: a.reshape(lanes, links, *a.shape[2:]), found)
+        late = (held >= most).cumsum(axis=1) > (held >= most)
+        return solutions, held * ~late - late
+
+
+def finished(given: Problem, found: Solution) -> Solution:
+    """A chain's solution, with derivatives. If there is doubt, monotone NPG decides its status."""
+    traced = is_traced((given, found))
+    if not traced and found.status == 0:
+        return found
+    frozen = stop_gradient(replace(given, solver=canonical(_FINISHER)))
+    solution = solve(replace(frozen, x0=found.x))
+    if traced or found.status == Status.capacity_full:  # the start may not have fitted in
+        start = frozen.loss(frozen.x0) + frozen.penalty(frozen.x0)
+        kept = (found.status == Status.capacity_full.value) & (start < solution.value)
+        solution = select(kept, replace(solution, x=frozen.x0, value=start), solution)
+    full = solution.converged & (found.status == Status.capacity_full.value)
+    solution = replace(
+        solution,
+        status=jnp.where(full, found.status, solution.status),
+        stats=jax.tree.map(jnp.add, solution.stats, found.stats),
+    )
+    return differentiable(given, solution) if traced else solution
