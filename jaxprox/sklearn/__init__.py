@@ -1,6 +1,6 @@
 """scikit-learn estimators. They use its scaling: the loss is a weighted mean, not a sum."""
 
-from jaxprox.sklearn.general import ProximalEstimator
+from jaxprox.sklearn.general import ProximalEstimator, ProximalEstimatorCV
 from jaxprox.sklearn.subset import (
     BestSubsetClassifier,
     BestSubsetClassifierCV,
@@ -14,4 +14,5 @@ __all__ = [
     "BestSubsetRegressor",
     "BestSubsetRegressorCV",
     "ProximalEstimator",
+    "ProximalEstimatorCV",
 ]

@@ -1,19 +1,31 @@
 """What the estimators share: checking input, fitting each output, and predicting."""
 
 import abc
+import inspect
 import numbers
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import numpy as np
 from scipy.special import expit, log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, is_classifier
-from sklearn.utils import check_array, check_random_state
+from sklearn.utils import check_array, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxprox._backend import has_float64
+from jaxprox._backend import enable_x64, has_float64
 from jaxprox._inputs import as_numeric, require_finite
+
+
+class Data(NamedTuple):
+    """What one model is fitted to. `y` has a column for each response, if there are several."""
+
+    X: Any
+    y: np.ndarray
+    weights: np.ndarray
+    offset: np.ndarray | None
+    splits: list[Any] | None = None
+    start: tuple[np.ndarray, Any] | None = None  # the last fit's coefficients and intercept
 
 
 def _read_weights(sample_weight: Any, n: int) -> np.ndarray:
@@ -27,6 +39,17 @@ def _read_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
+def _read_offset(offset: Any, n: int, outputs: int) -> np.ndarray | None:
+    """With a column for each output."""
+    if offset is None:
+        return None
+    offset = np.full(n, offset) if isinstance(offset, numbers.Real) else offset
+    offset = check_array(offset, ensure_2d=False, dtype=float, input_name="offset")
+    if offset.shape not in ((n,), (n, 1), (n, outputs)):
+        raise ValueError(f"offset has shape {offset.shape}, but X has {n} rows.")
+    return np.broadcast_to(offset.reshape(n, -1), (n, outputs))
+
+
 def _name_bad_column(X: Any) -> None:
     """scikit-learn's own errors do not say which column of a DataFrame is at fault."""
     if hasattr(X, "columns") and hasattr(X, "dtypes") and hasattr(X, "iloc"):
@@ -37,47 +60,80 @@ def _name_bad_column(X: Any) -> None:
 
 
 class LinearEstimator(BaseEstimator, abc.ABC):
-    """A model `X·coef_ + intercept_`. A classifier fits each class against the rest."""
+    """A model `X·coef_ + intercept_`."""
 
     classes_: np.ndarray
 
     @abc.abstractmethod
-    def _fit_one(self, X: Any, y: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
-        """The fitted attributes for one output, `coef_` and `intercept_` among them."""
+    def _fit_one(self, data: Data) -> dict[str, Any]:
+        """The fitted attributes of one model, `coef_` and `intercept_` among them."""
 
-    def _key(self) -> jax.Array:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """An estimator that was pickled before a parameter existed gets its default."""
+        known = inspect.signature(type(self)).parameters.values()
+        super().__setstate__({p.name: p.default for p in known if p.default is not p.empty} | state)
+
+    def _key(self) -> jax.Array | None:
         seed = getattr(self, "random_state", None)
-        return jax.random.key(0 if seed is None else check_random_state(seed).randint(2**31 - 1))
+        return None if seed is None else jax.random.key(check_random_state(seed).randint(2**31 - 1))
 
-    def _outputs(self, y: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+    def _is_softmax(self) -> bool:
+        """Whether a classifier is one model, as opposed to each class against the rest."""
+        return False
+
+    def _splits(self, X: Any, y: np.ndarray, weights: np.ndarray, groups: Any) -> list[Any] | None:
+        return None
+
+    def _indicators(self, y: np.ndarray, weights: np.ndarray) -> np.ndarray:
         check_classification_targets(y)
         self.classes_ = np.unique(y)
         if len(np.unique(y[weights > 0])) < 2:
             raise ValueError("A classifier needs at least 2 classes, but y holds only one class.")
-        return [y == label for label in self.classes_[len(self.classes_) == 2 :]]
+        binary = len(self.classes_) == 2 and not self._is_softmax()
+        return 1.0 * (y[:, None] == self.classes_[int(binary) :])
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
-        """Fit to an array, a DataFrame or a sparse matrix."""
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, *, offset: Any = None) -> Self:
+        """Fit to an array, a DataFrame or a sparse matrix. `offset` adds to `X·coef_`."""
+        return self._fit(X, y, sample_weight, offset, None)
+
+    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any) -> Self:
         _name_bad_column(X)
         classifies = is_classifier(self)
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, y_numeric=not classifies)
+        kinds = {"y_numeric": not classifies, "multi_output": not classifies}
+        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, **kinds)
+        y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
         weights = _read_weights(sample_weight, len(y))
-        outputs = self._outputs(y, weights) if classifies else [y.astype(float)]
-        with jax.enable_x64(has_float64()):  # for this call alone
-            fits = [self._fit_one(X, output, weights) for output in outputs]
+        Y = self._indicators(y, weights) if classifies else y.astype(float).reshape(len(y), -1)
+        offset, splits = _read_offset(offset, *Y.shape), self._splits(X, y, weights, groups)
+        joint = self._is_softmax() if classifies else y.ndim > 1
+        last = np.atleast_2d(getattr(self, "coef_", [])) if getattr(self, "warm_start", 0) else None
+
+        def data(own: Any) -> Data:
+            start = None
+            if last is not None and last.shape == (Y.shape[1], X.shape[1]):
+                start = last[own].T, np.atleast_1d(self.intercept_)[own]
+            shift = None if offset is None else offset[:, own]
+            return Data(X, Y[:, own], weights, shift, splits, start)
+
+        with enable_x64(has_float64()):  # for this call alone
+            fits = [
+                self._fit_one(data(own)) for own in ([slice(None)] if joint else range(Y.shape[1]))
+            ]
         for name in fits[0]:
             values = [fit[name] for fit in fits]
-            if classifies and name in ("coef_", "intercept_"):
+            if classifies and not joint and name in ("coef_", "intercept_"):
                 setattr(self, name, np.array(values))
             else:
                 setattr(self, name, values[0] if len(fits) == 1 else values)
         return self
 
-    def _linear(self, X: Any) -> np.ndarray:
+    def _linear(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self)
         _name_bad_column(X)
         X = validate_data(self, X, accept_sparse="csr", dtype=float, reset=False)
-        return X @ self.coef_.T + self.intercept_
+        scores = X @ self.coef_.T + self.intercept_
+        offset = _read_offset(offset, len(scores), scores[0].size)
+        return scores if offset is None else scores + offset.reshape(scores.shape)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -86,21 +142,21 @@ class LinearEstimator(BaseEstimator, abc.ABC):
 
 
 class LogisticMixin(ClassifierMixin):
-    """The predictions of a logistic model."""
+    """The predictions of a logistic or a softmax model."""
 
-    def decision_function(self, X: Any) -> np.ndarray:
-        """The log-odds of the second class, or of each class if there are more than two."""
-        scores = self._linear(X)
-        return scores[:, 0] if scores.shape[1] == 1 else scores
+    def decision_function(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The log-odds of the second class, or a score for each if there are more than two."""
+        scores = self._linear(X, offset)
+        return scores if scores.shape[1] > 2 else np.diff(scores, prepend=0)[:, -1]
 
-    def predict_proba(self, X: Any) -> np.ndarray:
+    def predict_proba(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The probability of each of `classes_`."""
-        scores = self.decision_function(X)
+        scores = self.decision_function(X, offset=offset)
         if scores.ndim == 1:
             return expit(np.column_stack([-scores, scores]))
-        return softmax(log_expit(scores), axis=1)
+        return softmax(scores if self._is_softmax() else log_expit(scores), axis=1)
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
         """The likeliest class."""
-        scores = self.decision_function(X)
+        scores = self.decision_function(X, offset=offset)
         return self.classes_[1 * (scores > 0) if scores.ndim == 1 else scores.argmax(axis=1)]

@@ -1,56 +1,126 @@
-"""An estimator for any loss, penalty and solver."""
+"""Estimators for any loss, penalty and solver."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags
 from sklearn.utils.metaestimators import available_if
 
-from jaxprox._component import enforce, parameters
+from jaxprox._component import Component, fields_of, with_fields
 from jaxprox._trees import replace
 from jaxprox.engine.minimize import minimize
 from jaxprox.engine.report import reported
-from jaxprox.losses.columns import Joined
-from jaxprox.losses.glm import Logistic, Poisson
+from jaxprox.losses.cox import Cox
+from jaxprox.losses.glm import Logistic, LogLink
 from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.losses.matrices import as_linear_map
-from jaxprox.penalties.bounds import bounds_in_units, bounds_of
-from jaxprox.penalties.grouped import GroupL0
-from jaxprox.penalties.l0 import L0
-from jaxprox.penalties.per_leaf import as_penalty
-from jaxprox.penalties.separable import L1, Weighted
-from jaxprox.sklearn.base import LinearEstimator, LogisticMixin
-from jaxprox.sklearn.table import Table
+from jaxprox.losses.multinomial import Multinomial
+from jaxprox.penalties.separable import L1
+from jaxprox.sklearn.base import Data, LinearEstimator, LogisticMixin
+from jaxprox.sklearn.choosing import Choice, ValidatedEstimator
+from jaxprox.sklearn.posed import Posed
+from jaxprox.solvers.newton.solver import CAPACITY, ActiveSetNewton, is_for_newton
+from jaxprox.validation.cross_validate import cross_validate
+from jaxprox.validation.metrics import concordance
 
 
-def _with_free_intercept(penalty: Any, p: int, width: int) -> Any:
-    """A coordinate-wise penalty on `p` features, extended to the `width` columns of a table."""
-    flat = penalty.on(jnp.zeros(p))
-    flat = flat if flat.weights is not None else replace(flat, weights=jnp.ones(()))
-    ends = {"weights": 0, "lower": -np.inf, "upper": np.inf}
-    fields = {}
-    for name, spec, value in parameters(flat):
-        if spec.per == "coordinate" and (value.ndim or name in ends):
-            fields[name] = np.pad(np.broadcast_to(value, p), (0, width - p), mode="edge")
-            fields[name][-1] = ends.get(name, fields[name][-1])
-    return replace(flat, **fields)
+class _General(LinearEstimator):
+    def _is(self, *kinds: type) -> bool:
+        kind = getattr(self.loss, "func", self.loss or LeastSquares)
+        return isinstance(kind, type) and issubclass(kind, kinds)
+
+    def _classifies(self) -> bool:
+        return self._is(Logistic, Multinomial)
+
+    def _is_softmax(self) -> bool:
+        return self._is(Multinomial)
+
+    def _penalty(self) -> Any:
+        return L1(0.01) if self.penalty is None else self.penalty
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """With `deep`, the fields of the penalty and the solver too, as in `penalty__lam`."""
+        found = super().get_params(deep)
+        for name in ("penalty", "solver") if deep else ():
+            if isinstance(found[name], Component):
+                found |= {
+                    f"{name}__{field}": value for field, value in fields_of(found[name]).items()
+                }
+        return found
+
+    def set_params(self, **params: Any) -> Self:
+        """A penalty or a solver is frozen, so setting one of its fields replaces it by a copy."""
+        nested = {k: params.pop(k) for k in list(params) if k.startswith(("penalty__", "solver__"))}
+        super().set_params(**params)
+        for name, part in (("penalty", self._penalty()), ("solver", self.solver)):
+            own = {k.partition("__")[2]: v for k, v in nested.items() if k.startswith(name)}
+            if own:
+                setattr(self, name, with_fields(part, own))
+        return self
+
+    def _posed(self, data: Data) -> Posed:
+        make, intercept = self.loss or LeastSquares, self.fit_intercept
+        if self._is(Cox):
+            if data.y.shape[1:] != (2,):
+                raise ValueError("With Cox, y needs two columns: the time, and 1 for an event.")
+            offset, intercept = None if data.offset is None else data.offset[:, 0], False
+            time, data = data.y[:, 0], data._replace(y=data.y[:, 1], offset=offset)
+
+            def make(A: Any, event: Any, weights: Any, **rest: Any) -> Any:
+                return self.loss(
+                    A, np.pad(time, (0, len(event) - len(time))), event, weights, **rest
+                )
+
+        return Posed.of(
+            data, make, self._penalty(), intercept, self.standardize, self.solver is None
+        )
+
+    decision_function = available_if(_classifies)(LogisticMixin.decision_function)
+    predict_proba = available_if(_classifies)(LogisticMixin.predict_proba)
+
+    def predict(self, X: Any, *, offset: Any = None) -> np.ndarray:
+        """The class, the mean, or for `Cox` the relative hazard."""
+        if self._classifies():
+            return LogisticMixin.predict(self, X, offset=offset)
+        scores = self._linear(X, offset)
+        return np.exp(scores) if self._is(LogLink, Cox) else scores
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """Accuracy for a classifier, concordance for `Cox`, and otherwise `R²`."""
+        if self._is(Cox):
+            weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
+            return 1 - concordance(np.asarray(y, float), self._linear(X, None), weights)
+        metric = accuracy_score if self._classifies() else r2_score
+        return metric(y, self.predict(X), sample_weight=sample_weight)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required, tags.target_tags.positive_only = True, self._is(LogLink)
+        tags.target_tags.multi_output = not self._classifies()
+        if self._classifies():
+            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
+        else:
+            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
+        return tags
 
 
-class ProximalEstimator(LinearEstimator):
+class ProximalEstimator(_General):
     """Minimises the mean of any of our losses on `X·coef_ + intercept_`, plus any penalty.
 
     Args:
-        loss: `LeastSquares` (the default), `Huber`, `Poisson` or `Logistic`, or a function like
-            them of `(A, y, weights)`. With `Logistic` this is a classifier, and with `Poisson` it
-            predicts the mean.
-        penalty: On the coefficients alone. The default is `L1(0.01)`.
-        solver: As for `minimize`, like `tol` and `max_steps`.
+        loss: A loss on data, by default `LeastSquares`, or a like function of `(A, y, weights)`.
+            With `Logistic` or `Multinomial` this is a classifier. For `Cox`, `y` has the columns
+            time and event. Otherwise several columns are several responses.
+        penalty: On the coefficients alone, which have a row for each feature. The default is
+            `L1(0.01)`.
+        solver: As for `minimize`, like `tol` and `max_steps`. The default is `ActiveSetNewton` on a
+            narrow dense table, if the penalty is convex and suits it.
         fit_intercept: Whether to fit an unpenalised intercept.
         standardize: Whether the penalty applies to standardised features. `coef_` is always on the
             original scale, and so are sets and bounds.
+        warm_start: Whether `fit` starts from the last one's coefficients.
     """
 
     def __init__(
@@ -63,81 +133,101 @@ class ProximalEstimator(LinearEstimator):
         standardize: bool = False,
         tol: float | None = None,
         max_steps: int = 20_000,
+        warm_start: bool = False,
     ) -> None:
         self.loss, self.penalty, self.solver = loss, penalty, solver
         self.fit_intercept, self.standardize = fit_intercept, standardize
+        self.tol, self.max_steps, self.warm_start = tol, max_steps, warm_start
+
+    def _fit_one(self, data: Data) -> dict[str, Any]:
+        posed = self._posed(data)
+        loss, penalty, x = posed.loss, posed.penalty, posed.x0
+        options: dict[str, Any] = {"tol": self.tol, "max_steps": self.max_steps, "warn": False}
+        narrow = isinstance(loss.A, jax.Array) and penalty.convex and x.size <= CAPACITY
+        newton = self.solver is None and narrow and is_for_newton(loss, penalty, x)
+        solution = minimize(
+            loss, penalty, x, ActiveSetNewton() if newton else self.solver, **options
+        )
+        if newton and int(solution.status) and solution.steps < self.max_steps:
+            solution = minimize(loss, penalty, solution.x, **options)
+        reported(solution, loss, True, getattr(self, "feature_names_in_", None))
+        return posed.fitted(solution.x) | {"n_iter_": int(solution.steps)}
+
+
+class ProximalEstimatorCV(ValidatedEstimator, _General):
+    """`ProximalEstimator`, with the penalty's `lam` chosen as by `LassoCV` or `cv.glmnet`.
+
+    It sets `alpha_`, `alphas_` and `fold_errors_`, and for a second grid or `relax` an attribute of
+    that name, such as `l1_ratio_`.
+
+    Args:
+        alphas: The grid, or the length of one that follows the data down to `ratio` of its top.
+        second: As for `cross_validate`, like `metric` and `relax`.
+        cv: As everywhere in scikit-learn.
+        criterion: `"aic"`, `"bic"` or `"ebic"`, in place of the folds. It sets `scores_`.
+        one_standard_error: Whether to take the sparsest model within one of the lowest error.
+    """
+
+    def __init__(
+        self,
+        loss: Callable[..., Any] | None = None,
+        penalty: Any = None,
+        solver: Any = None,
+        *,
+        alphas: Any = 100,
+        ratio: float = 1e-3,
+        second: Any = None,
+        cv: Any = 5,
+        criterion: str | None = None,
+        metric: Any = None,
+        relax: bool = False,
+        one_standard_error: bool = False,
+        fit_intercept: bool = True,
+        standardize: bool = False,
+        tol: float | None = None,
+        max_steps: int = 20_000,
+    ) -> None:
+        self.loss, self.penalty, self.solver = loss, penalty, solver
+        self.alphas, self.ratio, self.second = alphas, ratio, second
+        self.cv, self.criterion, self.metric, self.relax = cv, criterion, metric, relax
+        self.one_standard_error = one_standard_error
+        self.fit_intercept, self.standardize = fit_intercept, standardize
         self.tol, self.max_steps = tol, max_steps
 
-    def _is(self, kind: type) -> bool:
-        return getattr(self.loss, "func", self.loss) is kind
+    def _penalty(self) -> Any:
+        penalty = super()._penalty()
+        if not hasattr(penalty, "lam"):
+            raise TypeError(f"{type(penalty).__name__} has no parameter lam to choose.")
+        return penalty
 
-    def _classifies(self) -> bool:
-        return self._is(Logistic)
+    def _posed(self, data: Data) -> Posed:
+        posed = super()._posed(data)
+        return posed._replace(penalty=replace(posed.penalty, lam=np.ones(())))
 
-    def _fit_one(self, X: Any, y: np.ndarray, weights: np.ndarray) -> dict[str, Any]:
-        penalty, p = L1(0.01) if self.penalty is None else self.penalty, X.shape[1]
-        enforce(penalty, jnp.zeros(p))
-        by_coordinate = isinstance(penalty, L0 | Weighted)
-        widen = isinstance(penalty, Weighted) and self.solver is None
-        # A set holds for `coef_` itself, and a count is the same on any scale.
-        standardize = self.standardize and not (
-            as_penalty(penalty).is_set or isinstance(penalty, GroupL0)
-        )
-        table = Table.of(X, weights, self.fit_intercept, standardize, widen)
-        box = bounds_of(penalty.on(jnp.zeros(p)), jnp.zeros(p)) if isinstance(penalty, L0) else None
-        if box is not None:
-            penalty = replace(penalty, **bounds_in_units(penalty, jnp.asarray(1 / table.scale)))
-        shifts = self.fit_intercept and (self.loss is None or self._is(LeastSquares))
-        offset = np.average(y, weights=weights) if shifts else 0.0
-        if by_coordinate:
-            A, x0, penalty = (
-                table.matrix,
-                None,
-                _with_free_intercept(penalty, p, table.matrix.shape[1]),
-            )
-        else:
-            A, x0, penalty = (
-                Joined(as_linear_map(table.matrix)),
-                (np.zeros(p), 0.0),
-                (penalty, None),
-            )
-        loss = (self.loss or LeastSquares)(A, table.padded(y - offset), table.weights)
-        solution = minimize(
-            loss, penalty, x0, self.solver, tol=self.tol, max_steps=self.max_steps, warn=False
-        )
-        reported(solution, loss, True, getattr(self, "feature_names_in_", None))
-        coefficients, intercept = table.original(
-            solution.x if by_coordinate else np.append(*solution.x)
-        )
-        if box is not None:  # the way back rounds
-            coefficients = np.where(
-                coefficients == 0, 0, np.clip(coefficients, *map(np.asarray, box))
-            )
-        return {
-            "coef_": coefficients,
-            "intercept_": intercept + offset,
-            "n_iter_": int(solution.steps),
+    def _fit_one(self, data: Data) -> dict[str, Any]:
+        posed, own = self._posed(data), self.alphas is None or np.ndim(self.alphas) == 0
+        alphas = None if own else self.alphas
+        problem = posed.loss, posed.penalty, alphas
+        options: dict[str, Any] = {
+            "tol": self.tol,
+            "max_steps": self.max_steps,
+            "ratio": self.ratio,
         }
-
-    decision_function = available_if(_classifies)(LogisticMixin.decision_function)
-    predict_proba = available_if(_classifies)(LogisticMixin.predict_proba)
-
-    def predict(self, X: Any) -> np.ndarray:
-        """The class, the Poisson mean, or the linear prediction."""
-        if self._classifies():
-            return LogisticMixin.predict(self, X)
-        return np.exp(self._linear(X)) if self._is(Poisson) else self._linear(X)
-
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Accuracy for a classifier, and otherwise `R²`."""
-        metric = accuracy_score if self._classifies() else r2_score
-        return metric(y, self.predict(X), sample_weight=sample_weight)
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.required, tags.target_tags.positive_only = True, self._is(Poisson)
-        if self._classifies():
-            tags.estimator_type, tags.classifier_tags = "classifier", ClassifierTags()
+        options |= {"x0": posed.x0, "solver": self.solver}
+        options |= {"num": self.alphas or 100} if own else {}
+        validating: dict[str, Any] = {
+            "second": self.second,
+            "metric": self.metric,
+            "relax": self.relax,
+        }
+        if self.criterion is None:
+            result = cross_validate(
+                posed.loss, posed.penalty, alphas, **validating, **options, folds=data.splits
+            )
+            choice = Choice.by_folds(result, self.one_standard_error)
+        elif any(validating.values()):
+            raise ValueError("second, metric and relax need folds, so leave out criterion.")
         else:
-            tags.estimator_type, tags.regressor_tags = "regressor", RegressorTags()
-        return tags
+            choice = Choice.by_criterion(data, self.criterion, *problem, **options)
+        steps = int(np.asarray(choice.path.steps).sum())
+        return posed.fitted(choice.x) | choice.fitted() | {"n_iter_": max(steps, 1)}

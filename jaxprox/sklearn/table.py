@@ -6,13 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from jaxprox.losses.padding import padded_length, rounded_up
+
 _DENSE_ENTRIES = 2**20  # a sparse table up to this size is quicker dense
-
-
-def _rounded_up(count: int, least: int) -> int:
-    """One of four sizes in each doubling, so that similar tables share a compiled program."""
-    step = 2 ** max(count.bit_length() - 3, 0)
-    return max(least, -(-count // step) * step)
 
 
 def _moments(X: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -43,6 +39,7 @@ class Table:
     weights: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
+    has_intercept: bool
 
     @classmethod
     def of(
@@ -56,22 +53,29 @@ class Table:
         scale = np.where((spread > 0) & standardize, spread, 1)
         if scipy.sparse.issparse(X):  # centring would fill it in, so the solve does it
             blocks = [X @ scipy.sparse.diags_array(1 / scale), np.full((n, 1), float(intercept))]
-            return cls(scipy.sparse.hstack(blocks), weights / weights.sum(), 0 * mean, scale)
-        centre = mean * intercept
-        matrix = np.zeros((_rounded_up(n, 256), _rounded_up(p + 1, 32) if widen else p + 1))
+            return cls(
+                scipy.sparse.hstack(blocks), weights / weights.sum(), 0 * mean, scale, intercept
+            )
+        centre, width = mean * intercept, max(32, rounded_up(p + 1)) if widen else p + 1
+        matrix = np.zeros((max(256, padded_length(n, width)), width))
         matrix[:n, :p], matrix[:n, -1] = (X - centre) / scale, intercept
-        return cls(matrix, np.pad(weights / weights.sum(), (0, len(matrix) - n)), centre, scale)
-
-    @property
-    def penalised(self) -> np.ndarray:
-        """Weights that leave the intercept out of a penalty."""
-        return np.append(np.ones(self.matrix.shape[1] - 1), 0)
+        return cls(
+            matrix, np.pad(weights / weights.sum(), (0, len(matrix) - n)), centre, scale, intercept
+        )
 
     def padded(self, y: np.ndarray) -> np.ndarray:
-        return np.pad(np.asarray(y, float), (0, len(self.weights) - len(y)), mode="edge")
+        return np.asarray(y, float)[np.minimum(np.arange(len(self.weights)), len(y) - 1)]
 
-    def original(self, x: Any) -> tuple[np.ndarray, float]:
+    def original(self, x: Any) -> tuple[np.ndarray, Any]:
         """The coefficients and intercept, on the scale of `X`."""
         x = np.asarray(x, float)
-        coefficients = x[: len(self.scale)] / self.scale
-        return coefficients, float(x[-1] - self.centre @ coefficients)
+        coefficients = (x[: len(self.scale)].T / self.scale).T
+        intercept = (x[-1] - self.centre @ coefficients) if self.has_intercept else 0 * x[-1]
+        return coefficients, intercept if x.ndim > 1 else float(intercept)
+
+    def standardised(self, coefficients: np.ndarray, intercept: Any) -> np.ndarray:
+        """Undo `original`."""
+        x = np.zeros((self.matrix.shape[1], *coefficients.shape[1:]))
+        x[: len(self.scale)] = (coefficients.T * self.scale).T
+        x[-1] = self.has_intercept * (intercept + self.centre @ coefficients)
+        return x

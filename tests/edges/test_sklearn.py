@@ -6,22 +6,25 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+import sklearn
 from problems import close, regression
 from raw_tables import Raw
 from sklearn import linear_model
 from sklearn.feature_selection import SelectFromModel
-from sklearn.model_selection import GridSearchCV, KFold, cross_val_score
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxprox as jp
+from jaxprox._backend import enable_x64
 from jaxprox.sklearn import (
     BestSubsetClassifier,
     BestSubsetClassifierCV,
     BestSubsetRegressor,
     BestSubsetRegressorCV,
     ProximalEstimator,
+    ProximalEstimatorCV,
 )
 
 X, y = regression(n=80, p=12, noise=0.3)
@@ -34,9 +37,10 @@ QUICK = {"alphas": [0.02], "cv": 2, "effort": None}
     [
         BestSubsetRegressor(effort=0),
         BestSubsetClassifier(0.05, effort=0),
-        BestSubsetRegressorCV(**QUICK),
+        BestSubsetRegressorCV(l2=0.0, **QUICK),
         BestSubsetClassifierCV(l2=0.01, **QUICK),
         ProximalEstimator(),
+        ProximalEstimatorCV(alphas=[0.01], cv=2),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
@@ -50,7 +54,7 @@ def test_scikit_learns_own_checks(estimator):
 def test_a_timestamp_in_float32_with_names():
     frame = pd.DataFrame(X, columns=list("abcdefghijkl")).assign(time=1.7e9 + np.arange(80.0) % 7)
     target = y + 2 * (frame["time"] - 1.7e9)
-    with jax.enable_x64(False):
+    with enable_x64(False):
         model = BestSubsetRegressor(max_nonzero=4, effort=0).fit(frame, target)
         assert not jax.config.jax_enable_x64
     used = [*frame.columns[:12][TRUE], "time"]
@@ -158,3 +162,71 @@ def test_a_named_solver_names_the_column_that_held_it_up():
     frame = pd.DataFrame({"age": X[:, 0], "gdp": 1e12 * X[:, 1], "rate": X[:, 2]})
     with pytest.warns(jp.ConvergenceWarning, match="column 'gdp'"):
         ProximalEstimator(solver=jp.FISTA(), max_steps=100).fit(frame, y)
+
+
+def test_the_validated_estimator_agrees_with_lasso_cv():
+    groups = np.arange(80) // 8
+    splits = list(GroupKFold(3).split(X, y, groups))
+    peer = linear_model.LassoCV(cv=splits, tol=1e-12).fit(X + 2, y)
+    ours = ProximalEstimatorCV(cv=GroupKFold(3)).fit(X + 2, y, groups=groups)
+    close(ours.alphas_, peer.alphas_)
+    close(2 * ours.fold_errors_, peer.mse_path_.T, 1e-6)
+    close(ours.predict(X), peer.predict(X), 1e-6)
+    with sklearn.config_context(enable_metadata_routing=True):
+        routed = make_pipeline(ProximalEstimatorCV(cv=GroupKFold(3))).fit(X + 2, y, groups=groups)
+    assert routed[0].alpha_ == ours.alpha_
+
+
+def test_nested_parameters_a_warm_start_and_an_offset():
+    model = ProximalEstimator(penalty=jp.L1(5.0), warm_start=True)
+    search = GridSearchCV(model, {"penalty__lam": [0.25, 1.0]}, cv=2).fit(X, y)
+    assert "L1(lam=0.25)" in repr(search.best_estimator_) and model.penalty.lam == 5
+    first = model.set_params(penalty__lam=0.1, solver=jp.NPG()).fit(X, y).n_iter_
+    assert model.fit(X, y).n_iter_ <= 2 < first
+    with pytest.raises(ValueError, match="lam must be non-negative"):
+        model.set_params(penalty__lam=-1)
+
+    exposure, counts = 1 + np.arange(80) % 4, np.round(np.exp(y / 4))
+    rates = linear_model.PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-12)
+    rates.fit(X, counts / exposure, exposure)
+    ours = ProximalEstimator(jp.Poisson, jp.L1(0)).fit(X, counts, offset=np.log(exposure))
+    close(ours.predict(X, offset=np.log(exposure)), exposure * rates.predict(X), 1e-6)
+
+
+@pytest.mark.slow
+def test_several_responses_share_a_support():
+    Y = np.c_[y, 3 - X @ TRUE]
+    peer = linear_model.MultiTaskLasso(0.2, tol=1e-13).fit(X + 1, Y)
+    ours = ProximalEstimator(penalty=jp.GroupL1(0.2, np.arange(12))).fit(X + 1, Y)
+    close(ours.predict(X), peer.predict(X), 1e-6)
+    best = BestSubsetRegressor(max_nonzero=3, l2=0.1, standardize=False, effort=0).fit(X, Y)
+    close(best.coef_[:, TRUE], linear_model.Ridge(16).fit(X[:, TRUE], Y).coef_, 1e-6)
+
+
+@pytest.mark.slow
+def test_softmax_cox_and_rare_classes():
+    labels = np.array(["ash", "elm", "oak"])[np.argmax(X[:, :3], axis=1)]
+    peer = linear_model.LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(X, labels)
+    ours = ProximalEstimator(jp.Multinomial, jp.ElasticNet(1 / 80, 0)).fit(X, labels)
+    close(ours.predict_proba(X), peer.predict_proba(X), 1e-6)
+    quick = {"sizes": [1, 3], "effort": None, "l2": 0.01}
+    for form in ("ovr", "multinomial"):
+        chooser = BestSubsetClassifierCV(cv=KFold(2).split(X), multi_class=form, **quick)
+        assert np.flatnonzero(chooser.fit(X, labels).support_).tolist() == [0, 1, 2]
+    labels[7] = "yew"
+    with pytest.raises(ValueError, match="class 'yew'"):
+        BestSubsetClassifierCV(cv=KFold(2)).fit(X, labels)
+    lives = np.c_[np.exp(-y), np.arange(80) % 4 > 0]
+    survival = ProximalEstimatorCV(jp.Cox, alphas=5, ratio=0.05, cv=2, metric="concordance")
+    assert survival.fit(X, lives).score(X, lives) > 0.9
+
+
+@pytest.mark.slow
+def test_the_default_choice_a_criterion_and_a_proof():
+    for model in (
+        BestSubsetRegressorCV(certify=True),
+        BestSubsetRegressor(criterion="bic", certify=True),
+    ):
+        assert np.array_equal(model.fit(X, y).support_, TRUE) and model.gap_ <= 1e-4
+    weak = X.sum(axis=1) / 12 + 2 * np.random.default_rng(0).normal(size=80)
+    assert BestSubsetRegressorCV().fit(X, weak).l2_ > 0
