@@ -1,0 +1,100 @@
+"""What a first call costs, each in a new process.
+
+python bench/first_call.py [--beside CHECKOUT] [--tables diabetes ...] [--calls best_subset ...]
+
+`--beside` times another checkout of jaxprox too. A classifier's classes are those of the table, or
+else the halves of its response. JAX is as it comes, in float32.
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from harness import compilations, print_machine, print_table, timed
+from sklearn import datasets
+
+CALLS = ("multistart", "best_subset", "cross_validate", "RegressorCV", "ClassifierCV")
+TABLES = {
+    "diabetes": lambda: datasets.load_diabetes(return_X_y=True, scaled=False),
+    "cancer": lambda: datasets.load_breast_cancer(return_X_y=True),
+    "wine": lambda: (lambda X: (X[:, 1:], X[:, 0]))(datasets.load_wine().data),
+}
+FEWER = 3
+
+
+def job(call: str, X: np.ndarray, y: np.ndarray) -> Callable[[], Any]:
+    import jaxprox as jp
+    from jaxprox.sklearn import BestSubsetClassifierCV, BestSubsetRegressorCV
+
+    A, b = (X - X.mean(0)) / X.std(0), (y - y.mean()) / y.std()
+    starts = np.random.default_rng(0).normal(size=(64, A.shape[1]))
+    labels = y if len(set(y)) == 2 else y > np.median(y)
+    return {
+        "multistart": lambda: jp.multistart(jp.LeastSquares(A, b), jp.L0(2.0), starts),
+        "best_subset": lambda: jp.best_subset(jp.LeastSquares(A, b), jp.L0(2.0)),
+        "cross_validate": lambda: jp.cross_validate(jp.LeastSquares(A, b), jp.L1()),
+        "RegressorCV": lambda: BestSubsetRegressorCV().fit(X, y).coef_,
+        "ClassifierCV": lambda: BestSubsetClassifierCV().fit(X, labels).coef_,
+    }[call]
+
+
+def measure(call: str, table: str, cache: str) -> dict[str, float]:
+    import jaxprox as jp
+
+    X, y = TABLES[table]()
+    whole, fewer = job(call, X, y), job(call, X[FEWER:], y[FEWER:])
+    if cache:
+        jp.enable_cache(cache)
+        return {"first": timed(whole)[0]}
+    with compilations() as programs:
+        first = timed(whole)[0]
+    warm = min(timed(whole)[0] for _ in range(1 if first > 8 else 5))
+    with compilations() as more:
+        again = timed(fewer)[0]
+    return {
+        "first": first,
+        "programs": len(programs),
+        "warm": warm,
+        "fewer": again,
+        "new": len(more),
+    }
+
+
+def in_new_process(checkout: Path, *arguments: str) -> dict[str, float]:
+    settings = {k: v for k, v in os.environ.items() if not k.startswith(("JAX_", "XLA_"))}
+    command = [sys.executable, __file__, "--measure", *arguments]
+    return json.loads(
+        subprocess.check_output(command, env=settings | {"PYTHONPATH": str(checkout)})
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--beside", type=Path)
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--calls", nargs="+", choices=CALLS, default=CALLS)
+    parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
+    args, here = parser.parse_args(), Path(__file__).resolve().parent.parent
+    if args.measure:
+        return print(json.dumps(measure(*args.measure)))
+
+    def row(table: str, call: str) -> list[Any]:
+        runs = [in_new_process(c, call, table, "") for c in (here, args.beside) if c]
+        with tempfile.TemporaryDirectory() as cache:
+            cached = [in_new_process(here, call, table, cache)["first"] for _ in range(2)][1]
+        return [table, call, *(" / ".join(f"{r[k]:.3g}" for r in runs) for k in runs[0]), cached]
+
+    print_machine()
+    header = ["First, s", "Programs", "Warm, s", "Fewer rows, s", "New programs", "Cached, s"]
+    print_table(["Table", "Call", *header], (row(t, c) for t in args.tables for c in args.calls))
+
+
+if __name__ == "__main__":
+    main()
