@@ -26,7 +26,7 @@ CASES = [
     (lambda: jp.LeastSquares(b, b), "2-D matrix"),
     (lambda: jp.Logistic(A, np.arange(30) % 3), "labels y must be"),
     (lambda: jp.Logistic(A, np.arange(30) % 3 - 1), "labels y must be"),
-    (lambda: jp.Poisson(A, b), "counts y must be non-negative"),
+    (lambda: jp.Poisson(A, b), "amounts y must be non-negative"),
     (lambda: jp.Huber(A, b, delta=0), "delta must be greater than 0"),
     (lambda: jp.Quadratic(A, b), "Q must be square"),
     (lambda: jp.L1(-1), "lam must be non-negative"),

@@ -54,9 +54,10 @@ class _General(LinearEstimator):
         """A penalty or a solver is frozen, so setting one of its fields replaces it by a copy."""
         nested = {k: params.pop(k) for k in list(params) if k.startswith(("penalty__", "solver__"))}
         super().set_params(**params)
-        for name, part in (("penalty", self._penalty()), ("solver", self.solver)):
+        for name in ("penalty", "solver"):
             own = {k.partition("__")[2]: v for k, v in nested.items() if k.startswith(name)}
             if own:
+                part = self._penalty() if name == "penalty" else self.solver
                 setattr(self, name, with_fields(part, own))
         return self
 
