@@ -27,7 +27,7 @@ from jaxprox.penalties.l0 import L0
 from jaxprox.penalties.per_leaf import PerLeaf
 from jaxprox.penalties.protocols import Sparsifying
 from jaxprox.penalties.separable import L1, MCP, SCAD, ElasticNet, Zero
-from jaxprox.penalties.sets import Ball, Box, NonNegative
+from jaxprox.penalties.sets import Ball, Box, NonNegative, Sphere
 from jaxprox.penalties.simplex import L1Ball, Simplex, SparseSimplex
 from jaxprox.solvers.base import Solver, State, Stats
 from jaxprox.solvers.first_order.npg import NPG
@@ -50,6 +50,13 @@ if TYPE_CHECKING:
     from jaxprox import datasets, nn, optax
     from jaxprox.engine.unroll import unroll
     from jaxprox.penalties.affine import Affine, HalfSpace, Hyperplane
+    from jaxprox.penalties.box_section import BoxSection
+    from jaxprox.penalties.pinball import Pinball
+    from jaxprox.penalties.polyhedron import Polyhedron
+    from jaxprox.penalties.slope import Slope
+    from jaxprox.penalties.sparse_group import SparseGroupL1
+    from jaxprox.penalties.spectral import NuclearNorm, PositiveSemidefinite, Rank
+    from jaxprox.penalties.total_variation import TotalVariation
     from jaxprox.solvers.coordinate.block_gradient import BlockGradient
     from jaxprox.solvers.coordinate.coordinate_descent import CoordinateDescent
     from jaxprox.solvers.coordinate.derivative_free import DerivativeFreeBCD
@@ -64,6 +71,8 @@ if TYPE_CHECKING:
     from jaxprox.solvers.second_order.envelope import PANOC, ZeroFPR
     from jaxprox.solvers.second_order.quasi_newton import ProximalQuasiNewton
     from jaxprox.solvers.second_order.trdh import TRDH
+    from jaxprox.solvers.splitting.augmented_lagrangian import AugmentedLagrangian
+    from jaxprox.solvers.splitting.primal_dual import PrimalDual, ThreeOperator
     from jaxprox.subsets.local_search import local_search
     from jaxprox.subsets.optimality import Move, Optimality, optimality
     from jaxprox.subsets.proofs.certify import Certificate, certify
@@ -81,12 +90,14 @@ __all__ = [
     "Adaptive",
     "Affine",
     "Alternating",
+    "AugmentedLagrangian",
     "AverageOf",
     "BFGS",
     "Ball",
     "BlackBox",
     "BlockGradient",
     "Box",
+    "BoxSection",
     "Certificate",
     "Checkpoint",
     "ConvergenceWarning",
@@ -127,31 +138,42 @@ __all__ = [
     "NegativeBinomial",
     "NonNegative",
     "NonmonotoneAPG",
+    "NuclearNorm",
     "Operator",
     "Optimality",
     "PANOC",
     "Path",
     "Penalty",
     "PerLeaf",
+    "Pinball",
     "Poisson",
+    "Polyhedron",
+    "PositiveSemidefinite",
+    "PrimalDual",
     "ProjectedGradient",
     "ProximalGradient",
     "ProximalQuasiNewton",
     "Quadratic",
+    "Rank",
     "RegularizedBCD",
     "SCAD",
     "Selection",
     "Simplex",
+    "Slope",
     "Solution",
     "Solver",
+    "SparseGroupL1",
     "SparseSimplex",
     "Sparsifying",
     "Spectral",
+    "Sphere",
     "State",
     "Stats",
     "Status",
     "SubsampledIRFFT",
     "TRDH",
+    "ThreeOperator",
+    "TotalVariation",
     "Trace",
     "Tweedie",
     "VariableMetricNPG",
@@ -181,6 +203,13 @@ __all__ = [
 _LATER = {
     "engine.unroll": "unroll",
     "penalties.affine": "Affine HalfSpace Hyperplane",
+    "penalties.box_section": "BoxSection",
+    "penalties.pinball": "Pinball",
+    "penalties.polyhedron": "Polyhedron",
+    "penalties.slope": "Slope",
+    "penalties.sparse_group": "SparseGroupL1",
+    "penalties.spectral": "NuclearNorm PositiveSemidefinite Rank",
+    "penalties.total_variation": "TotalVariation",
     "solvers.coordinate.block_gradient": "BlockGradient",
     "solvers.coordinate.coordinate_descent": "CoordinateDescent",
     "solvers.coordinate.derivative_free": "DerivativeFreeBCD",
@@ -195,6 +224,8 @@ _LATER = {
     "solvers.second_order.envelope": "PANOC ZeroFPR",
     "solvers.second_order.quasi_newton": "ProximalQuasiNewton",
     "solvers.second_order.trdh": "TRDH",
+    "solvers.splitting.augmented_lagrangian": "AugmentedLagrangian",
+    "solvers.splitting.primal_dual": "PrimalDual ThreeOperator",
     "subsets.local_search": "local_search",
     "subsets.optimality": "Move Optimality optimality",
     "subsets.proofs.certify": "Certificate certify",

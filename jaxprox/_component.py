@@ -102,7 +102,18 @@ def static(**default: Any) -> Any:
     return eqx.field(static=True, **default)
 
 
-class Component(eqx.Module):
+class Stored(eqx.Module):
+    """A module that users pickle. One from before a field existed gets that field's default."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for field in dataclasses.fields(self):
+            if field.name not in state and field.default is not dataclasses.MISSING:
+                convert = _as_parameter if "spec" in field.metadata else lambda value: value
+                state = state | {field.name: convert(field.default)}
+        vars(self).update(state)
+
+
+class Component(Stored):
     """A loss, a penalty, a solver, or a part of one."""
 
     def __check_init__(self) -> None:

@@ -85,6 +85,11 @@ def max_abs(x: PyTree) -> Array:
     return functools.reduce(jnp.maximum, parts)
 
 
+def ratio(amount: Array, scale: Array) -> Array:
+    """`amount/scale`, with `0/0 = 0`."""
+    return jnp.where(amount == 0, 0, amount / scale)
+
+
 def all_finite(x: PyTree) -> Array:
     parts = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x)]
     return functools.reduce(jnp.logical_and, parts)

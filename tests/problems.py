@@ -68,3 +68,16 @@ def l1_logistic(A, b, lam):
 
 def rosenbrock(x):
     return (100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2).sum()
+
+
+def by_cvxpy(shape, *parts):
+    """The minimiser and the minimum. Each part maps `x` to a term, or to a list of constraints."""
+    import cvxpy as cp
+
+    x = cp.Variable(shape)
+    made = [part(x) for part in parts]
+    terms = [term for term in made if not isinstance(term, list)]
+    constraints = [one for some in made if isinstance(some, list) for one in some]
+    problem = cp.Problem(cp.Minimize(sum(terms)), constraints)
+    problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
+    return x.value, problem.value

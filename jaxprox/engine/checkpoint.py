@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import is_valid
+from jaxprox._component import Stored, is_valid
 from jaxprox._programs import program
 from jaxprox._trees import epsilon, flatten, max_abs, only_if, replace, select, stop_gradient
 from jaxprox.engine.implicit import differentiable
@@ -27,16 +27,13 @@ from jaxprox.solvers.parts.points import rounding
 FORMAT = 2
 
 
-class Checkpoint(eqx.Module):
+class Checkpoint(Stored):
     """Where a solve stands. It holds the solver's state, and none of the problem's data."""
 
     lane: Lane
     solver: str = eqx.field(static=True)
     rounds: tuple[Plan, Solution] | None = None  # the lane's, and those before; not in format 1
     x: PyTree = None  # in the user's variables, as the lane of format 1 is
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"rounds": None, "x": None} | state)
 
     def _header(self) -> dict[str, Any]:
         arrays = [f"{a.dtype}{list(a.shape)}" for a in jax.tree.leaves(self)]
@@ -100,15 +97,15 @@ def _begun(problem: Problem) -> Lane:
     return begin(problem, problem.loss.ignored_coordinates())
 
 
+def _no_rounds(problem: Problem) -> tuple[Plan, Solution]:
+    duals = jax.eval_shape(lambda: _begun(problem).answer.duals) if problem.solver.splits else None
+    return Plan.first(problem), replace(blank(problem), _duals=otu.tree_zeros_like(duals))
+
+
 @program
 def _blank(given: Problem) -> Checkpoint:
     problem = prepared(as_solved(given).problem)
-    return Checkpoint(
-        _begun(problem),
-        type(problem.solver).__name__,
-        (Plan.first(problem), blank(problem)),
-        given.x0,
-    )
+    return Checkpoint(_begun(problem), type(problem.solver).__name__, _no_rounds(problem), given.x0)
 
 
 def _fits(problem: Problem, lane: Lane) -> Array:
@@ -122,10 +119,15 @@ def _fits(problem: Problem, lane: Lane) -> Array:
     noise = 8 * rounding(jnp.abs(smooth) + jnp.abs(value) + swing)
     size = max_abs((state.gradient, jax.tree.leaves(lane.scale)[:1], max_abs(state.x) / step))
     same = max_abs(otu.tree_sub(gradient, state.gradient)) <= epsilon(value) ** 0.5 * size
-    z = penalty.prox(otu.tree_add_scale(state.x, -step, gradient), step)
-    moves = jnp.any((flatten(z) == 0) != (flatten(state.x) == 0)) & (lane.status == 0)
+    if problem.solver.splits:  # whose iterates break its constraints until the end
+        value = jnp.where(jnp.isinf(value), state.value, value)
+        onward = problem.solver.step(loss, penalty, state).stationarity
+        moves = onward > 100 * jnp.maximum(lane.answer.residual, epsilon(value))
+    else:
+        z = penalty.prox(otu.tree_add_scale(state.x, -step, gradient), step)
+        moves = jnp.any((flatten(z) == 0) != (flatten(state.x) == 0))
     valid = is_valid((loss, penalty, problem.solver, problem.options), state.x)
-    return valid & same & (jnp.abs(value - state.value) <= noise) & ~moves
+    return valid & same & (jnp.abs(value - state.value) <= noise) & ~(moves & (lane.status == 0))
 
 
 def _reopened(problem: Problem, lane: Lane) -> Lane:
@@ -138,19 +140,15 @@ def _reopened(problem: Problem, lane: Lane) -> Lane:
 
 
 @program
-def _continued(given: Problem, held: Checkpoint | None) -> tuple[Solution, Checkpoint]:
+def _continued(given: Problem, held: Checkpoint) -> tuple[Solution, Checkpoint]:
     lanes = Lanes.of(stop_gradient(given), {}, None)
     problem = prepared(lanes.problem)
-    now, fits = (Plan.first(problem), blank(problem)), jnp.array(True)
-    if held is None:
-        lane = _begun(now[0].of(problem))
-    else:
-        held = stop_gradient(held)
-        lane, fits, old = held.lane, _fits(problem, held.lane), held.rounds or now
-        # The state of another problem is no more than a start.
-        spent, x0 = joined(old[1], finish(lane)), lane.answer.x if held.x is None else held.x
-        plan = now[0]._replace(number=jnp.int32(1), x0=lanes.frame.inward(x0), spent=spent.steps)
-        now = select(fits, old, (plan, replace(now[1], steps=spent.steps, stats=spent.stats)))
+    now, held = _no_rounds(problem), stop_gradient(held)
+    lane, fits, old = held.lane, _fits(problem, held.lane), held.rounds or now
+    # The state of another problem is no more than a start.
+    spent, x0 = joined(old[1], finish(lane)), lane.answer.x if held.x is None else held.x
+    plan = now[0]._replace(number=jnp.int32(1), x0=lanes.frame.inward(x0), spent=spent.steps)
+    now = select(fits, old, (plan, replace(now[1], steps=spent.steps, stats=spent.stats)))
 
     def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         (plan, before), _, lane, resumes = carry
@@ -173,7 +171,9 @@ def solve_resumably(problem: Problem, resume: PyTree) -> Solution:
     """`resume` is a `Checkpoint`, the path of one, or `None` for a new solve."""
     if problem.options.trace_length:
         raise ValueError("A checkpoint cannot hold a trace, whose length max_steps sets.")
-    if resume is not None:
+    if resume is None:  # one program runs new and resumed solves, so that they round alike
+        resume = _blank(stop_gradient(problem))
+    else:
         like = eqx.filter_eval_shape(_blank, problem)
         if isinstance(resume, Checkpoint):
             _matching(resume._header(), like)

@@ -9,8 +9,8 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import static
-from jaxprox._trees import flatten, inner, is_complex, is_traced, matmul, replace
-from jaxprox.engine.stopping import Test, ratio
+from jaxprox._trees import flatten, inner, is_complex, is_traced, matmul, ratio, replace
+from jaxprox.engine.stopping import Test
 from jaxprox.losses.base import Loss
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares

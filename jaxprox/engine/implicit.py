@@ -29,9 +29,11 @@ from jaxprox.engine.axes import Varying, with_lane
 from jaxprox.engine.face import Face, face_step, real_gradient, real_prox
 from jaxprox.engine.frame import Frame
 from jaxprox.engine.problem import Problem
+from jaxprox.engine.saddle import saddle_tangent
 from jaxprox.engine.solution import Solution
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.splitting.terms import on_data
 
 
 def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> Array:
@@ -117,15 +119,17 @@ class _Anchored(Loss):
 
 @eqx.filter_custom_jvp
 def _implicit(
-    model: Any, x: PyTree, value: Array, last_step: Array, tol: Array, frame: Frame | None
+    model: Any, x: PyTree, value: Array, last_step: Array, tol: Array, frame: Any, duals: Any
 ) -> tuple[PyTree, Array]:
     return x, value
 
 
 @_implicit.def_jvp
 def _implicit_jvp(primals: Any, tangents: Any) -> Any:
-    (model, _, _, last_step, tol, given), change = primals, tangents[0]
+    (model, _, _, last_step, tol, given, duals), change = primals, tangents[0]
     x, value = _implicit(*primals)  # so that higher derivatives see `x` move
+    if duals is not None:
+        model, change = eqx.filter_jvp(lambda m: on_data(m[0], m[1], x), (model,), (change,))
     given = Frame.of(model[0], model[1], x) if given is None else stop_gradient(given)
 
     def working(model: tuple[Any, Any]) -> tuple[Loss, Penalty]:
@@ -138,7 +142,10 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     frame = given.with_matrix(model[0]).applied(model[0])[1]
     own, own_change = eqx.filter_jvp(working, (model,), (change,))
     v = frame.inward(x)
-    dv = _tangent(own, own_change, v, last_step / frame.step_unit, tol)
+    if duals is None:
+        dv = _tangent(own, own_change, v, last_step / frame.step_unit, tol)
+    else:
+        dv = saddle_tangent(own, own_change, v, duals, last_step / frame.step_unit)
     dx = replace(frame, level=None).outward(dv)
     return (x, value), (dx, eqx.filter_jvp(_value, (own, v), (own_change, dv))[1])
 
@@ -147,7 +154,8 @@ def differentiable(problem: Problem, solution: Solution) -> Solution:
     """`solution`, found with no derivatives, with those of `x` and `value` put back."""
     model = problem.loss, with_precision(problem.penalty, real_dtype(solution.x))
     tol = jax.lax.stop_gradient(jnp.asarray(problem.options.tol, solution.value.dtype))
-    x, value = _implicit(model, solution.x, solution.value, solution.step_size, tol, problem.frame)
+    found = solution.x, solution.value, solution.step_size
+    x, value = _implicit(model, *found, tol, problem.frame, solution._duals)
     return replace(solution, x=x, value=value)
 
 

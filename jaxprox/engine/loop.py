@@ -31,6 +31,7 @@ class _Answer(NamedTuple):
     value: Array
     residual: Array
     step_size: Array
+    duals: Any = None
 
 
 class Lane(NamedTuple):
@@ -75,7 +76,8 @@ def begin(problem: Problem, unused: Array | None, checked: bool = True) -> Lane:
         (options.max_steps <= 0, Status.step_limit),
     )
     value = jnp.where(valid & all_finite(problem.x0), state.value, jnp.nan)
-    answer = _Answer(state.x, value, jnp.full_like(value, jnp.inf), state.step_size)
+    unknown, duals = jnp.full_like(value, jnp.inf), problem.solver.multipliers(state)
+    answer = _Answer(state.x, value, unknown, state.step_size, duals)
     trace = None
     if options.trace_length:
         blank = jnp.full(options.trace_length, jnp.nan, value.dtype)
@@ -106,7 +108,10 @@ def advance(problem: Problem, lane: Lane) -> Lane:
     # Between values that differ only by rounding, the residual knows better.
     rise, noise = state.value - lane.answer.value, rounding(lane.answer.value)
     better = (rise < -noise) | ((rise <= noise) & (residual <= lane.answer.residual))
-    answer = _Answer(state.x, state.value, residual, state.step_size)
+    if problem.solver.splits:  # a low value may only mean that a constraint is broken
+        better = residual <= lane.answer.residual
+    duals = problem.solver.multipliers(state)
+    answer = _Answer(state.x, state.value, residual, state.step_size, duals)
     answer = select(converged | (reached & better), answer, lane.answer)
 
     trace = lane.trace
@@ -118,9 +123,9 @@ def advance(problem: Problem, lane: Lane) -> Lane:
 
 
 def finish(lane: Lane) -> Solution:
-    x, value, residual, step_size = lane.answer
-    stats = lane.state.stats
-    return Solution(x, value, lane.status, residual, lane.steps, step_size, stats, lane.trace)
+    x, value, residual, step_size, duals = lane.answer
+    work = lane.steps, step_size, lane.state.stats, lane.trace
+    return Solution(x, value, lane.status, residual, *work, _duals=duals)
 
 
 def in_working_precision(problem: Problem[L, P]) -> Problem[L, P]:

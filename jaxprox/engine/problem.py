@@ -15,14 +15,19 @@ from jaxprox._inputs import canonical
 from jaxprox._trees import is_traced, real_dtype, replace
 from jaxprox.engine.frame import Frame
 from jaxprox.engine.gap import Gap
-from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, Test
+from jaxprox.engine.stopping import AsReported, ObjectiveChange, Residuals, Stationarity, Test
 from jaxprox.losses.base import Loss, as_loss
+from jaxprox.losses.matrices import as_operator
+from jaxprox.losses.nonsmooth import NoLoss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.per_leaf import as_penalty
+from jaxprox.penalties.sums import Composed
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.npg import NPG
+from jaxprox.solvers.splitting.augmented_lagrangian import AugmentedLagrangian
+from jaxprox.solvers.splitting.primal_dual import PrimalDual, ThreeOperator, takes_three_operators
 
-LossLike = Loss | Callable[[Any], Any]
+LossLike = Loss | Callable[..., Any] | None
 PenaltyLike = Penalty | dict[Any, Any] | tuple[Any, ...] | list[Any] | None
 
 _TESTS = {"stationarity": Stationarity(), "objective": ObjectiveChange(), "gap": Gap()}
@@ -58,6 +63,20 @@ class Problem(eqx.Module, Generic[L, P]):
     frame: Frame | None = None  # once it has been worked out
 
 
+def _default_solver(penalty: Penalty) -> Solver:
+    if penalty.has_prox:
+        return _DEFAULT_SOLVER
+    if not penalty.convex:
+        return AugmentedLagrangian()
+    return ThreeOperator() if takes_three_operators(penalty) else PrimalDual()
+
+
+def _zeros_for(penalty: Penalty) -> PyTree | None:
+    """The zero variable, if a term's matrix tells its shape."""
+    matrices = (as_operator(h.K).zeros() for h in penalty.summands if isinstance(h, Composed))
+    return next((zeros for zeros in matrices if zeros is not None), None)
+
+
 def make_problem(
     loss: LossLike,
     penalty: PenaltyLike,
@@ -70,9 +89,9 @@ def make_problem(
     trace: bool = False,
 ) -> Problem:
     """Convert the arguments. Their leaves may still carry batch axes."""
-    loss = as_loss(loss)
     penalty = as_penalty(penalty)
-    guided, solver = solver is None, _DEFAULT_SOLVER if solver is None else solver
+    loss = NoLoss() if loss is None and not penalty.has_prox else as_loss(loss)
+    guided, solver = solver is None, _default_solver(penalty) if solver is None else solver
     if not isinstance(solver, Solver):
         raise TypeError(f"solver must be a Solver such as NPG(), but is {solver!r}.")
     for name, value in (("tol", tol), ("max_steps", max_steps)):
@@ -84,10 +103,19 @@ def make_problem(
         raise ValueError("trace=True needs a concrete max_steps, which sets the trace's length.")
     if stop not in _TESTS:
         raise ValueError(f"stop must be one of {', '.join(map(repr, _TESTS))}, but is {stop!r}.")
+    if not solver.splits and not penalty.has_prox:
+        raise TypeError(
+            f"{type(solver).__name__} needs a prox, and none is known for {penalty!r}. Leave out "
+            "solver, or name PrimalDual, ThreeOperator or AugmentedLagrangian."
+        )
+    if solver.splits and stop != "stationarity":
+        raise ValueError(f"stop={stop!r} cannot tell when {type(solver).__name__} is done.")
+    if x0 is None and not penalty.has_prox and loss.zeros() is None:
+        x0 = _zeros_for(penalty)
     x0, test = loss.as_point(x0, "x0"), _TESTS[stop]
     tolerances = test.tolerances
     if stop == "stationarity" and solver.own_tolerances:
-        test, tolerances = AsReported(), solver.own_tolerances
+        test, tolerances = Residuals() if solver.splits else AsReported(), solver.own_tolerances
     if tol is None:
         tol = tolerances[jnp.finfo(real_dtype(x0)).bits]
     build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox._component import Stored
 from jaxprox._trees import is_traced, size, take
 from jaxprox.solvers.base import Stats
 
@@ -66,7 +67,7 @@ class Trace(eqx.Module):
     step_size: Array
 
 
-class Solution(eqx.Module):
+class Solution(Stored):
     """The result of a solve. In a batch every field gains a leading axis.
 
     Attributes:
@@ -79,6 +80,7 @@ class Solution(eqx.Module):
         stats: The counts of gradients, values and prox calls.
         trace: The history, if `trace=True` asked for it.
         checkpoint: The state to go on from, if `resumable=True` asked for it.
+        aux: What else the loss returned at `x`, with `has_aux=True`.
     """
 
     x: PyTree
@@ -90,6 +92,8 @@ class Solution(eqx.Module):
     stats: Stats
     trace: Trace | None = None
     checkpoint: Any = None
+    aux: Any = eqx.field(default=None, kw_only=True)
+    _duals: Any = eqx.field(default=None, kw_only=True)
 
     @property
     def converged(self) -> Array:

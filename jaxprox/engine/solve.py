@@ -153,7 +153,8 @@ def solve(problem: Problem, varying: Varying | None = None, width: int | None = 
     if is_traced((problem, varying)) or is_staging():
         return _in_one_program(problem, varying, width)
     if problem.frame is None and _uses_frame(problem):
-        frame, frames = _frames(problem, varying) if Frame.applies(problem.loss) else (Frame(), {})
+        on_columns = Frame.applies(problem.loss) or problem.solver.splits
+        frame, frames = _frames(problem, varying) if on_columns else (Frame(), {})
         problem, varying = replace(problem, frame=frame), varying | frames
     plan = _for_lanes(Plan.first(problem), varying)
     new, result, settled = _round(problem, varying, width, plan)

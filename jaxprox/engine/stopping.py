@@ -7,15 +7,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import epsilon, max_abs
+from jaxprox._trees import epsilon, max_abs, ratio
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State
-
-
-def ratio(amount: Array, scale: Array) -> Array:
-    """`amount/scale`, with `0/0 = 0`."""
-    return jnp.where(amount == 0, 0, amount / scale)
 
 
 class Test(eqx.Module):
@@ -84,6 +79,12 @@ class AsReported(Test):
 
     def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
         return new.stationarity
+
+
+class Residuals(AsReported):
+    """A splitting solver's measure of both optimality and feasibility."""
+
+    is_checked: ClassVar[bool] = False
 
 
 class ObjectiveChange(Test):

@@ -19,8 +19,10 @@ from jaxprox.engine.loop import (
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.solution import Solution
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.per_leaf import as_penalty
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.fista import ProximalGradient
+from jaxprox.solvers.splitting.primal_dual import PrimalDual
 
 
 @program
@@ -54,11 +56,15 @@ def unroll(
     Unlike `minimize`, the result depends on `x0` and on the solver's parameters, and the memory of
     a gradient grows with `steps`. `ProximalGradient(step_sizes)` and `FISTA(step_sizes)` take one
     step size for each iteration. A step that a rule adapts counts as a constant. The default solver
-    is `ProximalGradient()`. A solver with an inner loop has forward derivatives only.
+    is `ProximalGradient()`, or `PrimalDual(newton=False)` for a convex sum with no prox. A solver
+    with an inner loop has forward derivatives only.
 
     It never warns. The status says whether the last iterate happens to have converged.
     """
     steps = require_count(steps, "steps")
-    solver = ProximalGradient() if solver is None else solver
+    if solver is None and as_penalty(penalty).has_prox:
+        solver = ProximalGradient()
+    elif solver is None and as_penalty(penalty).convex:
+        solver = PrimalDual(newton=False)
     problem = make_problem(loss, penalty, x0, solver=solver, max_steps=steps)
     return _unrolled(finalise(problem), steps)

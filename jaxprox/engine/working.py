@@ -13,6 +13,7 @@ from jaxprox.engine.problem import L, P, Problem
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.engine.stopping import Stationarity
 from jaxprox.losses.linear import LinearModel
+from jaxprox.solvers.splitting.terms import on_data
 
 _BLUR = 1e-3  # the share of the objective that rounding `x` may cost
 
@@ -21,8 +22,8 @@ def framed(problem: Problem, centre: bool = True) -> Problem:
     """The problem with its frame, which outlasts a change of λ, row weights or start."""
     if problem.frame is not None:
         return problem
-    frame = Frame.of(problem.loss, problem.penalty, problem.x0, centre)
-    return replace(problem, frame=frame.with_matrix(problem.loss))
+    loss, penalty = on_data(problem.loss, problem.penalty, problem.x0)
+    return replace(problem, frame=Frame.of(loss, penalty, problem.x0, centre).with_matrix(loss))
 
 
 @cold_program
@@ -45,10 +46,11 @@ class Working(NamedTuple):
     def of(cls, problem: Problem) -> "Working":
         problem, x0 = framed(problem), problem.x0
         assert problem.frame is not None
-        loss, frame = problem.frame.applied(problem.loss)
+        loss, penalty = on_data(problem.loss, problem.penalty, x0)
+        loss, frame = problem.frame.applied(loss)
         if frame.unit is None:
             return cls(problem, frame)
-        penalty = with_precision(problem.penalty, real_dtype(x0)).in_units(frame.units(x0))
+        penalty = with_precision(penalty, real_dtype(x0)).in_units(frame.units(x0))
         options = problem.options
         if type(options.test) is Stationarity and isinstance(loss, LinearModel):
             options = replace(options, test=Stationarity(_chance(loss, frame)))

@@ -97,7 +97,7 @@ class FunctionLoss(Loss):
         return jnp.asarray(value, real_dtype(x))
 
 
-def as_loss(loss: Loss | Callable[[Any], Any]) -> Loss:
+def as_loss(loss: Loss | Callable[..., Any] | None) -> Loss:
     """`loss` itself, or a callable wrapped as a `Loss`."""
     if isinstance(loss, Loss):
         return loss

@@ -45,9 +45,6 @@ class LinearModel(Loss):
     def __init__(self, A: Any, y: Any, weights: Any = None, *, offset: Any = None) -> None:
         self._store(A, y, weights, offset)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"offset": None} | state)
-
     @abc.abstractmethod
     def misfit(self, image: Array, target: Array) -> Array:
         """`ℓ` for each row, where `image` is `Ax`."""

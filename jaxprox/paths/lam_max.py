@@ -49,7 +49,9 @@ def top_of_path(problem: Problem) -> tuple[Array, PyTree]:
     """`lam_max` of a problem whose `lam` is one number, and the solution there."""
     if not isinstance(problem.penalty, Sparsifying):
         name = type(problem.penalty).__name__
-        raise TypeError(f"{name} has no largest useful lam that is known: it needs zeroing_lam.")
+        raise TypeError(
+            f"{name} has no largest useful lam that is known. Give lams, or define zeroing_lam."
+        )
     return _top(problem)
 
 

@@ -31,7 +31,9 @@ from jaxprox.penalties.sets import Set, slack
 from jaxprox.penalties.units import powers_of_two
 
 
-class _OneEquation(Set):
+class OneEquation(Set):
+    """A set that is defined by `⟨a, x⟩ − b`."""
+
     a: Parameter = parameter(per="coordinate", rank="x or scalar", may_be_complex=True)
     b: Parameter = parameter()
 
@@ -54,7 +56,7 @@ class _OneEquation(Set):
         return replace(self, a=spread(self.a, units, f"{type(self).__name__}: a") * flatten(units))
 
 
-class Hyperplane(_OneEquation):
+class Hyperplane(OneEquation):
     """`⟨a, x⟩ = b`. The normal `a` is shaped like `x`, or is one number for all coordinates."""
 
     def _project(self, v: Array) -> Array:
@@ -66,7 +68,7 @@ class Hyperplane(_OneEquation):
         return jnp.abs(excess) <= error
 
 
-class HalfSpace(_OneEquation):
+class HalfSpace(OneEquation):
     """`⟨a, x⟩ ≤ b`. The normal `a` is shaped like `x`, or is one number for all coordinates."""
 
     def _project(self, v: Array) -> Array:

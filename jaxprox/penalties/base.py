@@ -1,7 +1,8 @@
 """The nonsmooth part `h` of the objective."""
 
 import abc
-from typing import Any, ClassVar, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +28,26 @@ from jaxprox.penalties.units import one_unit, powers_of_two
 
 Pieces = list[tuple[Any, Any]]
 """For each quadratic piece of a separable term, its `(a, b)` in `a|x| + ½bx² + constant`."""
+
+
+class Link(NamedTuple):
+    """The term `penalty(forward(x))`. `forward` is affine, and `None` is the identity."""
+
+    penalty: "Penalty"
+    forward: Callable[[PyTree], PyTree] | None = None
+
+    def image(self, x: PyTree) -> PyTree:
+        return x if self.forward is None else self.forward(x)
+
+    def after(self, inner: Callable[[PyTree], PyTree]) -> "Link":
+        return Link(self.penalty, lambda x: self.image(inner(x)))
+
+
+class Split(NamedTuple):
+    """A penalty as terms that each have a prox. A solution is an output of the `direct` one's."""
+
+    direct: "Penalty | None"
+    links: tuple[Link, ...] = ()
 
 
 class Penalty(Component):
@@ -59,6 +80,33 @@ class Penalty(Component):
     def constrains(self) -> bool:
         """Whether `h` is a sum with a set among its terms."""
         return False
+
+    def __add__(self, other: Any) -> "Penalty":
+        """The sum, with an exact prox if one is known. If not, it goes to a splitting solver."""
+        from jaxprox.penalties.adding import added  # which needs every kind of penalty
+
+        return added(self, other) if isinstance(other, Penalty) else NotImplemented
+
+    def __radd__(self, other: Any) -> "Penalty":
+        return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
+
+    def of(self, K: Any, b: Any = None) -> "Penalty":
+        """`x ↦ h(Kx − b)`, for a dense or sparse matrix `K`, or a linear function."""
+        from jaxprox.penalties.sums import Composed
+
+        return Composed(self, K, b)
+
+    @property
+    def summands(self) -> tuple["Penalty", ...]:
+        return (self,)
+
+    def split(self) -> Split:
+        return Split(self)
+
+    @property
+    def has_prox(self) -> bool:
+        """Whether `prox` is known. If not, only a splitting solver takes the penalty."""
+        return not self.split().links
 
     def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
         """The branch of the prox that `solution` lies on, for derivatives and Newton steps."""
@@ -114,9 +162,20 @@ class Rescaled(Penalty):
         steps = otu.tree_mul(otu.tree_mul(steps, self.units), self.units)
         return self.penalty.zeroing_lam(otu.tree_div(gradient, self.units), steps)
 
+    def split(self) -> Split:
+        direct, links = self.penalty.split()
+        if not links:
+            return Split(self)
+        links = tuple(link.after(lambda v: otu.tree_mul(self.units, v)) for link in links)
+        return Split(direct and direct.in_units(self.units), links)
+
     @property
     def convex(self) -> bool:
         return self.penalty.convex
+
+    @property
+    def constrains(self) -> bool:
+        return self.penalty.constrains or self.penalty.is_set
 
     @property
     def fixed_at_any_step(self) -> bool:

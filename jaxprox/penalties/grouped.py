@@ -37,19 +37,8 @@ class Grouped(FlatPenalty):
         return root(self.groups.sum((v * jnp.conj(v)).real))
 
 
-class GroupL1(Grouped):
-    """The group Lasso penalty `λ·Σ w_g‖x_g‖₂`.
-
-    Args:
-        lam: `λ`: a number, or one for each group.
-        groups: One label for each coordinate, in any order and of any sortable type. For a
-            `p × k` variable, `p` labels group its rows. For a pytree, a matching tree.
-        weights: One for each group, in the sorted order of the labels. Zero leaves a group
-            unpenalised. The default is 1, whatever the group's size.
-    """
-
-    def __init__(self, lam: Any = 1.0, groups: Any = None, *, weights: Any = None) -> None:
-        self.lam, self.groups, self.weights = lam, Groups.of(groups), weights
+class GroupNorms(Grouped):
+    """The sum of each group's strength times its norm."""
 
     def _value(self, v: Array) -> Array:
         return jnp.sum(self.strengths * self.norms(v))
@@ -58,9 +47,6 @@ class GroupL1(Grouped):
         norms, threshold = self.norms(v), step * self.strengths
         factor = shrink(norms, threshold) / jnp.where(norms > 0, norms, 1)
         return v * self.groups.expand(jnp.where((norms == 0) & (threshold == 0), 1, factor))
-
-    def entry_lams(self, gradient: Array, step: Array) -> Array:
-        return norms(gradient, self.groups)
 
     def free_coordinates(self, x: PyTree) -> PyTree | None:
         flat = self.on(x)
@@ -83,6 +69,24 @@ class GroupL1(Grouped):
     @property
     def convex(self) -> bool:
         return True
+
+
+class GroupL1(GroupNorms):
+    """The group Lasso penalty `λ·Σ w_g‖x_g‖₂`.
+
+    Args:
+        lam: `λ`: a number, or one for each group.
+        groups: One label for each coordinate, in any order and of any sortable type. For a
+            `p × k` variable, `p` labels group its rows. For a pytree, a matching tree.
+        weights: One for each group, in the sorted order of the labels. Zero leaves a group
+            unpenalised. The default is 1, whatever the group's size.
+    """
+
+    def __init__(self, lam: Any = 1.0, groups: Any = None, *, weights: Any = None) -> None:
+        self.lam, self.groups, self.weights = lam, Groups.of(groups), weights
+
+    def entry_lams(self, gradient: Array, step: Array) -> Array:
+        return norms(gradient, self.groups)
 
 
 class GroupL0(Grouped):
@@ -124,9 +128,6 @@ class GroupL0(Grouped):
         self.within, self.l2 = as_within(within, self.groups), l2
         if l2 is not None and not isinstance(within, Box | None):
             raise TypeError("GroupL0: l2 goes with no set but a Box.")
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"l2": None} | state)
 
     @property
     def ridge(self) -> Any:

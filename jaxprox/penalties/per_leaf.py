@@ -1,5 +1,6 @@
 """A different penalty on each part of a pytree."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxprox._closure import hoist_closures
 from jaxprox._component import Condition, all_conditions
 from jaxprox._inputs import as_variable
 from jaxprox._trees import real_dtype, replace
-from jaxprox.penalties.base import Penalty, as_mask
+from jaxprox.penalties.base import Penalty, Split, as_mask
 from jaxprox.penalties.separable import Zero
 
 
@@ -90,6 +91,23 @@ class PerLeaf(Penalty):
 
     def in_units(self, units: PyTree) -> "PerLeaf":
         return replace(self, penalties=self.map_parts(lambda h, part: h.in_units(part), units))
+
+    def split(self) -> Split:
+        structure: Any
+        parts, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
+        splits = [Split(None) if part is None else part.split() for part in parts]
+        links = tuple(
+            link.after(functools.partial(lambda i, x: structure.flatten_up_to(x)[i], i))
+            for i, own in enumerate(splits)
+            for link in own.links
+        )
+        if not links:
+            return Split(self)
+        return Split(PerLeaf(structure.unflatten(own.direct for own in splits)), links)
+
+    @property
+    def constrains(self) -> bool:
+        return any(part.constrains for part in self._parts())
 
     @property
     def fixed_at_any_step(self) -> bool:

@@ -173,3 +173,20 @@ class Ball(Groupwise):
             room, jnp.minimum(jnp.sum(gather(v - center, index) ** 2), self.radius**2)
         )
         return replace(self, radius=jnp.sqrt(room), center=gather(center, index))
+
+
+class Sphere(Set):
+    """`‖x‖₂ = radius`. It is not convex. Zero is projected to the point with equal coordinates."""
+
+    radius: Parameter = parameter(1.0, at_least=0)
+
+    def _project(self, v: Array) -> Array:
+        v = jnp.where(jnp.all(v == 0), 1, v)
+        return v / norms(v, WHOLE) * self.radius
+
+    def _contains(self, v: Array) -> Array:
+        return jnp.abs(norms(v, WHOLE) - self.radius) <= slack(v) * self.radius
+
+    @property
+    def convex(self) -> bool:
+        return False

@@ -1,4 +1,4 @@
-"""The simplex, the sparse simplex and the ℓ1 ball, which share one projection."""
+"""The simplex, its sparse forms and the ℓ1 ball, which share one projection."""
 
 import functools
 from typing import Any, ClassVar
@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter
-from jaxprox._trees import flatten, unflatten
-from jaxprox.penalties.base import magnitude, with_magnitude
+from jaxprox._component import Parameter, fields_of, parameter
+from jaxprox._trees import flatten, replace, unflatten
+from jaxprox.penalties.base import FlatPenalty, magnitude, with_magnitude
 from jaxprox.penalties.counting import largest
+from jaxprox.penalties.l0 import L0
 from jaxprox.penalties.sets import Set, slack
 from jaxprox.penalties.units import onto_weighted_simplex, powers_of_two
 
@@ -65,6 +66,56 @@ class SparseSimplex(Set):
     @property
     def convex(self) -> bool:
         return False
+
+
+class L0OnSimplex(FlatPenalty):
+    """`L0 + Simplex`, for an `L0` that treats all coordinates alike."""
+
+    lam: Parameter = parameter(at_least=0)
+    l1: Parameter = parameter(at_least=0)
+    l2: Parameter = parameter(at_least=0)
+    min_nonzero: Parameter = parameter(at_least=0, whole=True)
+    max_nonzero: Parameter = parameter(at_least=1, whole=True)
+    total: Parameter = parameter(above=0)
+
+    _real_only: ClassVar[bool] = True
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.summands))
+
+    @property
+    def summands(self) -> tuple[Any, ...]:
+        own = fields_of(self)
+        return replace(L0(), **{n: own[n] for n in own if n != "total"}), Simplex(self.total)
+
+    def _value(self, v: Array) -> Array:
+        return jnp.where(_on_simplex(v, self.total), self.summands[0]._value(v), jnp.inf)
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        """The best of the projections of the `k` largest entries, over all `k`."""
+        stiffness = 1 + 2 * step * self.l2
+        v, k = v / stiffness, jnp.arange(1, len(v) + 1, dtype=v.dtype)
+        w = jax.lax.stop_gradient(-jnp.sort(-v) - jnp.max(v))
+        shift = (jnp.cumsum(w) - self.total) / k
+        paid = k if self.min_nonzero is None else jnp.maximum(k, self.min_nonzero)
+        costs = (k * shift * shift - jnp.cumsum(w * w)) / 2 + step * self.lam * paid / stiffness
+        allowed = (w > shift) & (True if self.max_nonzero is None else k <= self.max_nonzero)
+        count = jnp.argmin(jnp.where(allowed, costs, jnp.inf)) + 1
+        return _onto_simplex(v, self.total, largest(v, count))
+
+    def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
+        flat, kept = self.on(x), flatten(solution) != 0
+        v = flatten(x) / (1 + 2 * step * flat.l2)
+        v = jnp.where(kept, v, jax.lax.stop_gradient(jnp.min(v)))
+        return unflatten(_onto_simplex(v, flat.total, kept), x)
+
+    @property
+    def constrains(self) -> bool:
+        return True
+
+    @property
+    def fixed_at_any_step(self) -> bool:
+        return True
 
 
 class L1Ball(Set):

@@ -12,8 +12,9 @@ from jaxprox._trees import replace
 from jaxprox.engine.lanes import on_host
 from jaxprox.losses.columns import Joined
 from jaxprox.losses.matrices import as_linear_map
+from jaxprox.penalties.base import Split
 from jaxprox.penalties.bounds import bounds_in_units, bounds_of
-from jaxprox.penalties.grouped import GroupL0, GroupL1
+from jaxprox.penalties.grouped import Grouped
 from jaxprox.penalties.groups import Groups
 from jaxprox.penalties.l0 import L0
 from jaxprox.penalties.per_leaf import PerLeaf, as_penalty
@@ -39,13 +40,16 @@ class _WithIntercept(PerLeaf):
     def hoisted(self, x: PyTree) -> PerLeaf:
         return replace(self, penalties=(self._plain().hoisted(x).penalties[0], None))
 
+    def split(self) -> Split:
+        return Split(self) if self.penalties[0].has_prox else self._plain().split()
+
     def in_units(self, units: PyTree) -> PerLeaf:
         return self._plain().in_units(units)
 
 
 def _extended(penalty: Any, like: np.ndarray, width: int) -> Any:
     """The penalty on the `width` columns of a table, if it can leave the last one free."""
-    grouped = isinstance(penalty, GroupL1 | GroupL0) and getattr(penalty, "within", None) is None
+    grouped = isinstance(penalty, Grouped) and getattr(penalty, "within", None) is None
     if not grouped and not isinstance(penalty, L0 | Weighted):
         return None
     flat, ends = penalty.on(jnp.asarray(like)), {"weights": 0, "lower": -np.inf, "upper": np.inf}

@@ -115,6 +115,9 @@ class Solver(Component):
     # Whether its iterates are the same on centred and scaled columns, so that it may have those.
     is_scale_free: ClassVar[bool] = False
 
+    # Whether it takes a penalty with no prox. Its iterates are then feasible only in the limit.
+    splits: ClassVar[bool] = False
+
     @abc.abstractmethod
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         """The state before the first trial. Begin with `State.start`."""
@@ -125,6 +128,10 @@ class Solver(Component):
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
         """Raise, before any solve, if this solver cannot take the loss or the penalty."""
+
+    def multipliers(self, state: State) -> list[Array] | None:
+        """Those of the penalty's linked terms, which the derivatives need."""
+        return None
 
     def meets_own_goal(self, value: Array) -> ArrayLike:
         """Whether the user gave this solver an end of its own, which needs no further check."""

@@ -11,9 +11,9 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._programs import program
 from jaxprox._random import hashed, uniform
-from jaxprox._trees import flatten, max_abs, only_if, replace, scatter, select, unflatten
+from jaxprox._trees import flatten, max_abs, only_if, ratio, replace, scatter, select, unflatten
 from jaxprox.engine.solution import Solution, Status
-from jaxprox.engine.stopping import Stationarity, ratio
+from jaxprox.engine.stopping import Stationarity
 from jaxprox.engine.working import Working, restored
 from jaxprox.solvers.base import Stats
 from jaxprox.subsets.capacity import Capacity, held_units

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox._component import Stored
 from jaxprox._trees import take
 from jaxprox.engine.lanes import on_host
 from jaxprox.paths.path import Path
@@ -17,7 +17,7 @@ def point_of(tree: PyTree, index: int) -> PyTree:
     return jax.device_put(take(on_host(tree), index))
 
 
-class CrossValidation(eqx.Module):
+class CrossValidation(Stored):
     """The result of `cross_validate`. An error is the metric, or the held-out loss for each
     unit of row weight.
 
@@ -34,9 +34,6 @@ class CrossValidation(eqx.Module):
     second: dict[str, Array] | None = None
     second_errors: Array | None = None
     second_results: tuple["CrossValidation", ...] | None = None
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"second_results": None} | state)
 
     @property
     def errors(self) -> Array:

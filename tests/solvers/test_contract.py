@@ -31,6 +31,9 @@ SOLVERS = [
     jp.RegularizedBCD(),
     jp.DerivativeFreeBCD(),
     jp.ActiveSetNewton(),
+    jp.PrimalDual(),
+    jp.ThreeOperator(),
+    jp.AugmentedLagrangian(),
 ]
 SETS_ONLY = jp.ProjectedGradient | jp.RegularizedBCD
 REAL_ONLY = jp.ActiveSetNewton | jp.TRDH | jp.RegularizedBCD | jp.DerivativeFreeBCD

@@ -56,8 +56,12 @@ class Kinks(eqx.Module):
         a, b = self.flat.piece_at(self.unit * x) if folded else self.flat.pieces()[0]
         return a * self.unit, b * self.unit * self.unit
 
+    def _bounds(self, x: Array) -> tuple[Array, Array]:
+        lower, upper = bounds_of(self.flat, x)
+        return (lower / self.unit, upper / self.unit) if self.flat.constrains else (lower, upper)
+
     def face(self, x: Array, gradient: Array, curvature: Any) -> Face:
-        (a, b), (lower, upper) = self._piece(x), bounds_of(self.flat, x)
+        (a, b), (lower, upper) = self._piece(x), self._bounds(x)
         smooth = gradient + b * x
         ray = jnp.where(a > 0, jnp.sign(jnp.where(x == 0, -smooth, x)), 0)
         slope = smooth + a * ray
@@ -76,14 +80,14 @@ class Kinks(eqx.Module):
     def walls(self, face: Face, x: Array, d: Array) -> tuple[Array, Array]:
         """How far along `d` each coordinate meets a kink or a bound, and its value there."""
         wall = jnp.where(face.ray * d < 0, 0, jnp.where(d > 0, jnp.inf, -jnp.inf))
-        wall = clip(wall.astype(x.dtype), *bounds_of(self.flat, x))
+        wall = clip(wall.astype(x.dtype), *self._bounds(x))
         return jnp.where(d == 0, jnp.inf, (wall - x) / d), wall
 
     def extrapolated(self, x: Array, move: Array) -> Array:
         """`x + move`, with what is zero or would pass zero left at zero."""
         ahead = x + move
         ahead = jnp.where(self.along(Face(x, x, x, x), ahead) > 0, ahead, 0)
-        return clip(ahead, *bounds_of(self.flat, x))
+        return clip(ahead, *self._bounds(x))
 
     def whole(self, chosen: Array) -> Array:
         """Those of the `chosen` coordinates that can move without the others."""
@@ -161,6 +165,8 @@ def has_kinks(penalty: Penalty) -> bool:
         return False
     if isinstance(penalty, L0):
         return _is_convex_l0(penalty)
+    if penalty.constrains and not penalty.convex:
+        return False
     return isinstance(penalty, GroupL1 | Coordinatewise)
 
 

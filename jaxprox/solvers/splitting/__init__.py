@@ -1,0 +1,1 @@
+"""Solvers for sums and compositions that have no prox."""

@@ -1,0 +1,50 @@
+"""What the splitting methods share: multipliers, and the test on both residuals."""
+
+from typing import ClassVar
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox._trees import epsilon, max_abs, ratio
+from jaxprox.penalties.sums import is_constraining
+from jaxprox.solvers.base import Solver, State
+from jaxprox.solvers.splitting.terms import Terms
+
+_GAP_SHARE = 0.01  # the gap may be 100 times `tol`
+
+
+class Splitting(Solver):
+    """A solver that takes a penalty term by term. Its `memory` has the multipliers, as `duals`."""
+
+    own_tolerances: ClassVar[dict[int, float]] = {32: 1e-5, 64: 1e-9}
+    splits: ClassVar[bool] = True
+
+    def multipliers(self, state: State) -> list[Array]:
+        return state.memory.duals
+
+
+def value_and_infeasibility(
+    terms: Terms,
+    v: Array,
+    smooth: Array,
+    nearest: list[Array],
+    duals: list[Array],
+    norms: list[Array],
+    reach: Array,
+) -> tuple[Array, Array]:
+    """`F`, and how far each `Kv` is from `nearest`, where its multiplier is a subgradient.
+
+    That distance is measured against `‖K‖·reach`, and by what it costs against `F`.
+    """
+    value, worst = smooth + terms.direct.value(v), jnp.zeros_like(smooth)
+    gap, size = worst, jnp.abs(smooth) + jnp.abs(value - smooth)
+    for term, u, y, norm in zip(terms.links, nearest, duals, norms, strict=True):
+        image, there = term.forward(v), term.value(u)
+        here = there if is_constraining(term.penalty) else term.value(image)
+        value, size = value + here, size + jnp.abs(here)
+        worst = jnp.maximum(worst, ratio(max_abs(image - u), norm * reach))
+        swing = len(y) * max_abs(y) * max_abs(image) + jnp.sum(jnp.abs(y)) * norm * reach
+        noise = 4 * epsilon(v) * swing
+        gap += jnp.maximum(jnp.abs(here - there - jnp.sum(y * (image - u))) - noise, 0)
+    # A problem whose objective is zero has only its residuals to go by.
+    return value, jnp.maximum(worst, jnp.where(size > 0, _GAP_SHARE * gap / size, 0))

@@ -1,0 +1,220 @@
+"""Primal-dual splitting, for sums of convex terms."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox._component import static
+from jaxprox._trees import (
+    all_finite,
+    epsilon,
+    from_reals,
+    max_abs,
+    only_if,
+    ratio,
+    select,
+    to_reals,
+)
+from jaxprox.losses.base import Loss, as_loss
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.base import State, require
+from jaxprox.solvers.parts.line_search import probed_start
+from jaxprox.solvers.splitting.base import Splitting, value_and_infeasibility
+from jaxprox.solvers.splitting.multipliers import refined
+from jaxprox.solvers.splitting.terms import Terms
+
+_NEWTON_SIZE, _NEWTON_AFTER = 2048, 200
+_REFLECTION = 0.5  # the most that a map of this kind allows
+
+
+class _Iterate(NamedTuple):
+    v: Array
+    gradient: Array
+    duals: list[Array]
+
+
+class _Memory(NamedTuple):
+    duals: list[Array]  # those that go with `State.x`
+    base: _Iterate  # of the next trial
+    anchor: _Iterate
+    step: Array
+    curvature: Array  # that the step allows for
+    seen: Array  # the largest since the last restart
+    norms: list[Array]
+    first_move: Array
+    last_move: Array
+    age: Array
+    iteration: Array
+    newton_at: Array
+
+
+def _squares(arrays: list[Array], weights: list[Array]) -> Array:
+    return jnp.asarray(sum(w * jnp.sum(a * a) for a, w in zip(arrays, weights, strict=True)))
+
+
+class PrimalDual(Splitting):
+    """For `f + h₁(x) + h₂(K₂x) + …`, with every term convex.
+
+    With `g = ∇f`, a step is `x⁺ = prox(x − a·g(x) − a·Kᵀy)`, and then a proximal step of
+    `σ = 1/(a‖K‖²)` in each multiplier `y`, at `2x⁺ − x + a·(g(x) − g(x⁺))`. That is Condat and Vũ's
+    method with the correction of three-operator splitting, which allows any `a ≤ 1/L`. The iterates
+    are pulled toward an anchor, as in Halpern's method. At each restart of that, `a` follows how
+    far `x` and `y` have moved, so there is no step to tune.
+
+    Args:
+        newton: Whether a slow run goes on by Newton steps on an augmented Lagrangian, which solve
+            a dense system in `x`. The default is to do so for up to 2,048 coordinates.
+    """
+
+    newton: bool | None = static(default=None)
+
+    def check(self, loss: Loss, penalty: Penalty) -> None:
+        require(self, penalty, penalty.convex, "a convex penalty")
+
+    def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
+        x0 = as_loss(loss).as_point(x0, "x0")
+        terms = Terms.of(loss, penalty, x0)
+        state = probed_start(terms.smooth, terms.direct.penalty, x0)
+        v, step = to_reals(state.x), state.step_size
+        zero, count = jnp.zeros_like(step), jnp.int32(0)
+        here = _Iterate(v, to_reals(state.gradient), terms.no_duals())
+        norms = jax.lax.stop_gradient([term.norm(v) for term in terms.links])
+        memory = _Memory(
+            here.duals, here, here, step, zero, zero, norms, zero, zero, count, count,
+            count + _NEWTON_AFTER,
+        )  # fmt: skip
+        return state.replace(memory=memory)
+
+    def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        terms, old = Terms.of(loss, penalty, state.x), state.memory
+        base, a = old.base, old.step
+        shares = [1 / (len(old.norms) * norm * norm) for norm in old.norms]
+
+        aim = base.v - a * (base.gradient + terms.pull(base.duals))
+        v = terms.direct.prox(aim, a)
+        smooth, gradient = terms.value_and_grad(v)
+        s, r = v - base.v, gradient - base.gradient
+        duals, nearest = [], []
+        for term, y, share in zip(terms.links, base.duals, shares, strict=True):
+            w = term.forward(v + s - a * r) + y * (a / share)
+            nearest.append(term.prox(w, a / share))
+            duals.append((w - nearest[-1]) * (share / a))
+        new = _Iterate(v, gradient, duals)
+
+        # The base is a blend of points. The curvature is read between two true ones.
+        ds, dr = v - to_reals(state.x), gradient - to_reals(state.gradient)
+        telling = max_abs(ds) > 100 * epsilon(v) * max_abs(v)
+        telling &= max_abs(dr) > 100 * epsilon(v) * max_abs(gradient)
+        ds, dr = jax.lax.stop_gradient((ds, dr))
+        curvature = jnp.where(telling, jnp.sqrt(jnp.sum(dr * dr) / jnp.sum(ds * ds)), 0)
+        finite = jnp.isfinite(smooth) & all_finite(new)
+        accepted = finite & (a * curvature <= 1.3)
+
+        normal = (aim - v) / a
+        pulls = [n * max_abs(y) for n, y in zip(old.norms, duals, strict=True)]
+        force = max_abs((gradient, normal, pulls))
+        reach = jnp.maximum(max_abs(v), 1e-2 * a * force)
+        value, infeasible = value_and_infeasibility(
+            terms, v, smooth, nearest, duals, old.norms, reach
+        )
+        force = jnp.maximum(force, 0.1 * old.curvature * max_abs(v))
+        residual = jnp.maximum(
+            infeasible, ratio(max_abs(gradient + normal + terms.pull(duals)), force)
+        )
+
+        onward = self._onward(old, new, shares, curvature)
+        if self.newton or self.newton is None and len(v) <= _NEWTON_SIZE:
+            due = accepted & (onward.iteration >= old.newton_at)
+            onward = only_if(due, lambda: _jumped(terms, onward, new, normal, shares), onward)
+        bound = jnp.where(finite, 1.1 * curvature, 4 / a)
+        here = _Iterate(to_reals(state.x), to_reals(state.gradient), old.duals)
+        again = _restarted(old, here)._replace(step=1 / bound, curvature=bound)
+        moved = state.replace(
+            x=from_reals(v, state.x),
+            gradient=from_reals(gradient, state.x),
+            value=value,
+            smooth=smooth,
+            step_size=a,
+            stationarity=residual,
+        )
+        return select(accepted, moved, state).replace(
+            memory=select(accepted, onward, again),
+            accepted=accepted,
+            stalled=a < 1e-30,
+            stats=state.stats.plus(1, 1, 1 + len(duals)),
+        )
+
+    def _onward(self, old: _Memory, new: _Iterate, shares: list[Array], seen: Array) -> _Memory:
+        """The next base, or a restart if the moves have shrunk enough or stopped shrinking."""
+
+        def distances(start: _Iterate) -> tuple[Array, Array]:
+            apart = jax.lax.stop_gradient(jax.tree.map(jnp.subtract, new, start))
+            return jnp.sum(apart.v**2), _squares(apart.duals, [1 / share for share in shares])
+
+        a, (primal, dual) = old.step, distances(old.base)
+        move, age = jnp.sqrt(primal / a + a * dual), old.age + 1
+        first = jnp.where(old.age == 0, move, old.first_move)
+        share = 1 / (age + 1).astype(a.dtype)
+        base = jax.tree.map(
+            lambda new, base, anchor: (
+                (far := new + _REFLECTION * (new - base)) + share * (anchor - far)
+            ),
+            *(new, old.base, old.anchor),
+        )
+        kept = old._replace(
+            duals=new.duals,
+            base=base,
+            seen=jnp.maximum(old.seen, seen),
+            first_move=first,
+            last_move=move,
+            age=age,
+            iteration=old.iteration + 1,
+        )
+        rises = (move <= 0.8 * first) & (move > old.last_move)
+        restarts = (move <= 0.2 * first) | rises | (age >= 0.36 * kept.iteration.astype(a.dtype))
+
+        primal, dual = distances(old.anchor)
+        change = jnp.sqrt(jnp.sqrt(ratio(primal, dual)) / a)
+        change = jnp.where((primal > 0) | (dual > 0), jnp.clip(change, 0.25, 4), 1)
+        curvature = jnp.maximum(kept.seen, 0.8 * old.curvature)
+        step = jnp.minimum(jnp.minimum(a * change, 1 / curvature), 1e20)
+        return select(
+            restarts, _restarted(kept, new)._replace(step=step, curvature=curvature), kept
+        )
+
+
+def _restarted(memory: _Memory, at: _Iterate) -> _Memory:
+    return memory._replace(base=at, anchor=at, age=0 * memory.age, seen=0 * memory.seen)
+
+
+def _jumped(
+    terms: Terms, memory: _Memory, at: _Iterate, normal: Array, shares: list[Array]
+) -> _Memory:
+    weights = [1 / memory.step, *(share / memory.step for share in shares)]
+    v, duals, _ = refined(terms, at.v, [normal, *at.duals], weights, 10 * epsilon(at.v))
+    found = _Iterate(v, terms.value_and_grad(v)[1], duals[1:])
+    memory = memory._replace(newton_at=3 * memory.newton_at)
+    return select(all_finite(found), _restarted(memory, found), memory)
+
+
+class ThreeOperator(PrimalDual):
+    """Davis and Yin's splitting, for `f + h₁ + h₂` with every term convex.
+
+    `x = prox₁(z)`, `y = prox₂(2x − z − a·∇f(x))` and `z ← z + y − x`. That is `PrimalDual` with
+    `K = I`, and the rest is as there.
+    """
+
+    def check(self, loss: Loss, penalty: Penalty) -> None:
+        super().check(loss, penalty)
+        if not takes_three_operators(penalty):
+            raise TypeError(
+                "ThreeOperator needs at most two terms, and none of the form h.of(K). "
+                "PrimalDual takes any convex sum."
+            )
+
+
+def takes_three_operators(penalty: Penalty) -> bool:
+    links = penalty.split().links
+    return len(links) <= 1 and all(link.forward is None for link in links)

@@ -1,0 +1,96 @@
+"""A problem as the splitting methods see it: terms on real vectors, each with a prox."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax.tree_utils as otu
+from jaxtyping import Array, PyTree
+
+from jaxprox._trees import Linear, from_reals, to_reals
+from jaxprox.losses.base import Loss, as_loss
+from jaxprox.losses.lanczos import spectral_radius
+from jaxprox.losses.nonsmooth import NoLoss, OnResiduals
+from jaxprox.losses.operators import Operator
+from jaxprox.penalties.base import Link, Penalty
+from jaxprox.penalties.separable import Zero
+from jaxprox.penalties.sums import Composed, Sum
+
+
+def on_data(loss: Loss, penalty: Penalty, x: PyTree) -> tuple[Loss, Penalty]:
+    """With no loss, a first term on a stored matrix takes its place."""
+    first, *rest = penalty.parts if isinstance(penalty, Sum) else [penalty]
+    if not isinstance(loss, NoLoss) or not isinstance(first, Composed):
+        return loss, penalty
+    h = first.parts[0]
+    if isinstance(first.K, Operator) or not h.has_prox or h.is_set or h.constrains:
+        return loss, penalty
+    target = -first.image(otu.tree_zeros_like(x))
+    return OnResiduals(first.K.astype(target.dtype), target, h), sum(rest, Zero())
+
+
+class Term(NamedTuple):
+    """`penalty(forward(v))`. `like` has the penalty's own shapes and types."""
+
+    penalty: Penalty
+    like: PyTree
+    forward: Callable[[Array], Array]
+    times: Linear  # the linear part of `forward`
+    adjoint: Linear
+    is_identity: bool
+
+    @classmethod
+    def of(cls, link: Link, x: PyTree) -> "Term":
+        def forward(v: Array) -> Array:
+            return to_reals(link.image(from_reals(v, x)))
+
+        def times(v: Array) -> Array:
+            return jax.jvp(forward, (jnp.zeros_like(v),), (v,))[1]
+
+        def adjoint(y: Array) -> Array:
+            return jax.vjp(forward, jnp.zeros_like(to_reals(x)))[1](y)[0]
+
+        like = otu.tree_zeros_like(jax.eval_shape(link.image, x))
+        return cls(link.penalty, like, forward, times, adjoint, link.forward is None)
+
+    def value(self, u: Array) -> Array:
+        return self.penalty(from_reals(u, self.like))
+
+    def prox(self, u: Array, step: Array) -> Array:
+        return to_reals(self.penalty.prox(from_reals(u, self.like), step))
+
+    def norm(self, v: Array) -> Array:
+        """A bound on `‖K‖`, and never zero."""
+        if self.is_identity:
+            return jnp.ones((), v.dtype)
+        square = 1.02 * spectral_radius(lambda u: self.adjoint(self.times(u)), v)
+        return jnp.sqrt(jnp.where(square == 0, 1, square))
+
+
+class Terms(NamedTuple):
+    smooth: Loss
+    direct: Term
+    links: tuple[Term, ...]
+
+    @classmethod
+    def of(cls, loss: Loss, penalty: Penalty, x: PyTree) -> "Terms":
+        loss, (direct, links) = as_loss(loss), penalty.split()
+        if isinstance(loss, OnResiduals):
+            data = loss
+            links = (Link(data.penalty, lambda x: data.operator(x) - data.y), *links)
+            loss = NoLoss()
+        terms = tuple(Term.of(link, x) for link in links)
+        return cls(loss, Term.of(Link(direct or Zero()), x), terms)
+
+    def value_and_grad(self, v: Array) -> tuple[Array, Array]:
+        value, gradient = self.smooth.value_and_grad(from_reals(v, self.direct.like))
+        return value.astype(v.dtype), to_reals(gradient)
+
+    def pull(self, duals: list[Array]) -> Array:
+        """`Σ Kᵀy`."""
+        zero = jnp.zeros_like(to_reals(self.direct.like))
+        return sum((term.adjoint(y) for term, y in zip(self.links, duals, strict=True)), zero)
+
+    def no_duals(self) -> list[Array]:
+        return [to_reals(term.like) for term in self.links]
