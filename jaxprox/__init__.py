@@ -43,6 +43,7 @@ from jaxprox.solvers.parts.steps import (
     Hybrid,
     Interpolated,
     Spectral,
+    Stabilized,
 )
 from jaxprox.subsets.best_subset import best_subset
 
@@ -166,6 +167,7 @@ __all__ = [
     "SparseSimplex",
     "Sparsifying",
     "Spectral",
+    "Stabilized",
     "Sphere",
     "State",
     "Stats",

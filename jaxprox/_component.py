@@ -7,6 +7,7 @@ transformation nothing can raise, so the engine turns it into `Status.invalid_in
 import dataclasses
 import numbers
 import operator
+import warnings
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -95,6 +96,11 @@ def require_count(value: Any, name: str) -> int:
     if not isinstance(value, numbers.Integral) or value < 1:
         raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
     return int(value)
+
+
+def warn_if_unused(owner: Any, unused: bool, name: str, why: str) -> None:
+    if unused:
+        warnings.warn(f"{type(owner).__name__} does not use {name} {why}.", stacklevel=5)
 
 
 def static(**default: Any) -> Any:

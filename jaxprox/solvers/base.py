@@ -14,6 +14,8 @@ from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.parts.points import Point
 
+MAX_REJECTIONS = 2000  # in a row: the bound for a solver that never reports a stall
+
 
 def _as_count(value: ArrayLike) -> Array:
     return jnp.asarray(value, jnp.int32)
@@ -125,6 +127,24 @@ class Solver(Component):
     @abc.abstractmethod
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
         """The state after one more trial."""
+
+    def renewed(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """The state at the same `x` for another problem, with what memory still applies."""
+        return self.init(loss, penalty, state.x)
+
+    def iterate(self, loss: Any, penalty: Penalty, state: State) -> State:
+        """One whole iteration, on a loss and a penalty that may differ from the last call's."""
+        loss = as_loss(loss)
+        fresh = self.renewed(loss, penalty, state)
+        fresh = fresh.replace(accepted=False, stats=jax.tree.map(jnp.add, state.stats, fresh.stats))
+
+        def is_searching(now: tuple[State, Any]) -> Array:
+            alive = jnp.isfinite(now[0].value) & ~now[0].stalled & (now[1] < MAX_REJECTIONS)
+            return alive & ~now[0].accepted
+
+        return jax.lax.while_loop(
+            is_searching, lambda now: (self.step(loss, penalty, now[0]), now[1] + 1), (fresh, 0)
+        )[0]
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
         """Raise, before any solve, if this solver cannot take the loss or the penalty."""

@@ -3,10 +3,11 @@
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
+import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox._component import require_count, static
-from jaxprox._trees import select
+from jaxprox._trees import inner, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State
@@ -36,10 +37,13 @@ class ANPG(Searching):
 
     It searches from an extrapolated `y`, against the largest of the last `window` values `F(y)`. If
     the result `z` does not also pass against the reference of `F(x)`, it searches from `x` too and
-    keeps the better point. The default reference is `MaxOf(5)`. The rest is as for `NPG`.
+    keeps the better point. The default reference is `MaxOf(5)`. With `restart` the momentum is
+    cleared after such a fallback, or a step that turns against it: that takes fewer gradients, and
+    finds somewhat worse local minima. The rest is as for `NPG`.
     """
 
     window: int = static()
+    restart: bool = static(default=False)
 
     _default_reference: ClassVar[Reference] = MaxOf(5)
     _ends_early: ClassVar[bool] = False
@@ -50,10 +54,11 @@ class ANPG(Searching):
         reference: Reference | None = None,
         *,
         window: int = 5,
+        restart: bool = False,
         **search: Any,
     ) -> None:
         super().__init__(step, reference, **search)
-        self.window = require_count(window, "ANPG: window")
+        self.window, self.restart = require_count(window, "ANPG: window"), restart
 
     def _fall(self, pair: Pair) -> Array | None:
         return None
@@ -91,9 +96,13 @@ class ANPG(Searching):
 
         z = select(old.from_x, old.z, trial)
         new = select(z.is_finite & (z.value < trial.value), z, trial)
-        t = next_t(old.t)
-        lead = jnp.where(old.from_x, old.t / t, 0), z
-        y, cost = extrapolate(loss, new, lead, ((1 - old.t) / t, x), wanted=accepted)
+        last_t, leads = old.t, old.from_x
+        if self.restart:
+            turn = inner(otu.tree_sub(old.y.x, new.x), otu.tree_sub(new.x, x.x))
+            last_t, leads = jnp.where(old.from_x | (turn > 0), 1, old.t), jnp.array(False)
+        t = next_t(last_t)
+        lead = jnp.where(leads, last_t / t, 0), z
+        y, cost = extrapolate(loss, new, lead, ((1 - last_t) / t, x), wanted=accepted)
         y = select(y.smooth <= old.cap, y._replace(value=y.smooth + penalty(y.x)), new)
         onward = old._replace(
             search=self._next(search, Pair.between(old.y, y)),

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter, static
+from jaxprox._component import Parameter, parameter, static, warn_if_unused
 from jaxprox._trees import epsilon, inner, select, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State
 from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.parts.momentum import extrapolate, next_t
-from jaxprox.solvers.parts.points import Pair, Point, bend, proximal_trial
+from jaxprox.solvers.parts.points import Pair, Point, bend, evaluate, proximal_trial
 from jaxprox.solvers.parts.steps import Fixed
 
 
@@ -35,14 +35,14 @@ class ProximalGradient(Solver):
     """`x⁺ = prox(x − a·∇f(x), a)`: gradient descent, ISTA or iterative hard thresholding.
 
     Args:
-        step: `a`: a number, or an array with one for each iteration. The default is `1/(1.01·L)`
+        step: `a`: a number, or a schedule or an array as for `Fixed`. The default is `1/(1.01·L)`
             for a fixed step, and a probe of the curvature for backtracking.
         backtrack: Whether to shorten `a` until `f(z) ≤ f(y) + ⟨∇f(y), z − y⟩ + ‖z − y‖²/(2a)`.
             The default is to do so unless `step` is given. A trial that is not finite shortens it
             in any case.
         shrink: The factor on `a` after a rejection.
-        grow: With backtracking, the factor on `a` after an iteration. With 1 the step never grows,
-            as in Beck and Teboulle's method.
+        grow: With backtracking, the factor on `a` after an iteration, by default 1.1. With 1 the
+            step never grows, as in Beck and Teboulle's method.
     """
 
     schedule: Fixed | None
@@ -51,11 +51,19 @@ class ProximalGradient(Solver):
     grow: Parameter = parameter(at_least=1)
 
     def __init__(
-        self, step: Any = None, *, backtrack: bool | None = None, shrink: Any = 0.5, grow: Any = 1.1
+        self,
+        step: Any = None,
+        *,
+        backtrack: bool | None = None,
+        shrink: Any = 0.5,
+        grow: Any = None,
     ) -> None:
         self.schedule = step if isinstance(step, Fixed | None) else Fixed(step)
         self.backtrack = step is None if backtrack is None else backtrack
-        self.shrink, self.grow = shrink, grow if self.backtrack else 1.0
+        warn_if_unused(
+            self, grow is not None and not self.backtrack, "grow", "with no backtracking"
+        )
+        self.shrink, self.grow = shrink, (1.1 if grow is None else grow) if self.backtrack else 1.0
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         if self.schedule is None and self.backtrack:
@@ -68,6 +76,16 @@ class ProximalGradient(Solver):
             state = state.replace(step_size=jnp.where(step < jnp.inf, step, 1))
         one = jnp.ones_like(state.value)
         return state.replace(memory=_Memory(one, state.step_size, jnp.int32(0), None))
+
+    def renewed(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        fresh, old = State.start(loss, penalty, state.x), state.memory
+        if old.momentum is not None:
+            previous = evaluate(as_loss(loss), penalty, old.momentum.previous.x, state.step_size)
+            weight = jnp.minimum(1 - old.momentum.last_t, 0) / old.momentum.t
+            y = extrapolate(as_loss(loss), fresh.point, (weight, previous))[0]
+            old = old._replace(momentum=old.momentum._replace(y=y, previous=previous))
+            fresh = fresh.replace(stats=fresh.stats.plus(1, 1))
+        return fresh.replace(step_size=state.step_size, memory=old)
 
     def _step_size(self, memory: _Memory) -> Array:
         full = self.schedule.at(memory.iteration) if self.schedule else memory.first

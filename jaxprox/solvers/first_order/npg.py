@@ -1,5 +1,6 @@
 """The nonmonotone proximal gradient method of Kanzow and Mehlitz (2022)."""
 
+import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxprox._trees import select
@@ -36,6 +37,12 @@ class NPG(Searching):
         state = probed_start(loss, penalty, x0)
         history = self._reference(penalty).init(state.value)
         return state.replace(memory=(self._cast(state)._first(state), history))
+
+    def renewed(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        fresh, (search, _, *rest) = State.start(loss, penalty, state.x), state.memory
+        history = self._reference(penalty).init(fresh.value)
+        search = search._replace(shrunk=jnp.ones_like(search.shrunk))
+        return fresh.replace(step_size=state.step_size, memory=(search, history, *rest))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
         self = self._cast(state)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox._component import data, require_count, static
+from jaxprox._component import data, require_count, static, warn_if_unused
 from jaxprox._trees import gather, size
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import by_columns
@@ -42,6 +42,7 @@ class Blockwise(Solver):
             raise ValueError(f"{name}: blocks must be a count, labels or 'leaves', not {blocks!r}.")
         if isinstance(blocks, numbers.Number):
             blocks = require_count(blocks, f"{name}: blocks")
+        warn_if_unused(self, key is not None and order != "shuffled", "key", f"in {order} order")
         simple = isinstance(blocks, int | str | None)
         self.layout, self.labels = (blocks, None) if simple else (None, Groups.of(blocks))
         self.order, self.key = order, jax.random.key_data(jax.random.key(0) if key is None else key)

@@ -4,6 +4,7 @@ Where the curvature along the last move is not positive, all the adaptive rules 
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -108,14 +109,46 @@ class Adaptive(StepRule):
         return pair.safeguard(step, last), recent
 
 
+class Stabilized(StepRule):
+    """`BB1`, cut so that a move is no longer than `Δ` (Burdakov, Dai and Huang 2019).
+
+    `Δ` is `radius`, or by default `share` of the shortest of the first three moves.
+    """
+
+    radius: Parameter = parameter(None, above=0)
+    share: Parameter = parameter(0.2, above=0)
+
+    def init(self, step: Array) -> tuple[Array, Any]:
+        return step, (jnp.full_like(step, jnp.inf), jnp.int32(0))
+
+    def propose(self, pair: Pair, last: Array, memory: Any) -> tuple[Array, Any]:
+        shortest, count = memory
+        counts = (count < 3) & (pair.ss > 0)
+        shortest = jnp.where(counts, jnp.minimum(shortest, jnp.sqrt(pair.ss)), shortest)
+        learned = jnp.where(count + counts < 3, jnp.inf, self.share * shortest)
+        # `r − s/last` is a subgradient at the new point. With no penalty it is the gradient.
+        slope = jnp.sqrt(jnp.maximum(pair.rr - 2 * pair.sr / last + pair.ss / last**2, 0))
+        longest = (learned if self.radius is None else self.radius) / slope
+        return jnp.minimum(pair.safeguard(pair.long, last), longest), (shortest, count + counts)
+
+
 class Fixed(StepRule):
-    """A given step. An array has one for each iteration, and its last entry repeats."""
+    """A given step: a number, a schedule, or an array whose last entry repeats.
+
+    A schedule maps the iteration, from 0, to the step, as those of optax do.
+    """
 
     step: Parameter = parameter(1.0, per=None, rank=1, above=0)
+    schedule: Callable[[Array], Any] | None = None
 
     follows_curvature: ClassVar[bool] = False
 
+    def __init__(self, step: Any = 1.0) -> None:
+        self.step, self.schedule = (None, step) if callable(step) else (step, None)
+
     def at(self, iteration: Any) -> Array:
+        if self.schedule is not None:
+            return jnp.maximum(self.schedule(jnp.int32(iteration)), 0.0)
         steps = jnp.ravel(jnp.asarray(self.step))
         return steps[jnp.minimum(iteration, len(steps) - 1)]
 

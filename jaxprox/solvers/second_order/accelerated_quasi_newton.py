@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter, static
+from jaxprox._component import Parameter, parameter, static, warn_if_unused
 from jaxprox._trees import epsilon, max_abs, real_dtype, select, to_reals, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State
 from jaxprox.solvers.parts.line_search import probed_start
-from jaxprox.solvers.parts.metrics import BFGS, ExactHessian, Metric
+from jaxprox.solvers.parts.metrics import BFGS, LBFGS, ExactHessian, Metric
 from jaxprox.solvers.parts.model import differences
 from jaxprox.solvers.parts.momentum import extrapolate, next_t
 from jaxprox.solvers.parts.points import Point
@@ -41,7 +41,8 @@ class AcceleratedQuasiNewton(Modelling):
     Args:
         metric: `LBFGS()` (the default) or `BFGS()`.
         hessian: `H₀`, a positive definite matrix. With the identity this is FISTA with full
-            backtracking. By default `H₀` is learned in `warmup` iterations with no momentum.
+            backtracking. Its updates are those of `BFGS()`.
+        warmup: The iterations that learn `H₀`, with no momentum: 10, or 0 if `hessian` is given.
         varying: Whether to go on updating the Hessian after that. Each update cuts the momentum,
             which is cleared when little is left.
         grow: The factor on `σ` between iterations.
@@ -60,15 +61,17 @@ class AcceleratedQuasiNewton(Modelling):
         *,
         hessian: Any = None,
         varying: bool = False,
-        warmup: Any = 10,
+        warmup: Any = None,
         grow: Any = 1.1,
         **model: Any,
     ) -> None:
         if isinstance(metric, ExactHessian):
             raise TypeError("AcceleratedQuasiNewton takes LBFGS() or BFGS(), not ExactHessian().")
+        unused = hessian is not None and isinstance(metric, LBFGS)
+        warn_if_unused(self, unused, "LBFGS", "with a hessian, which is updated by dense BFGS")
         super().__init__(metric if hessian is None else BFGS(), **model)
         self.hessian, self.varying, self.grow = hessian, varying, grow
-        self.warmup = warmup if hessian is None else 0
+        self.warmup = (10 if hessian is None else 0) if warmup is None else warmup
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = probed_start(loss, penalty, x0)

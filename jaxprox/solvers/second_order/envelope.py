@@ -1,7 +1,7 @@
 """Quasi-Newton methods on the forward-backward envelope. The penalty may be nonconvex."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 import optax.tree_utils as otu
@@ -11,10 +11,12 @@ from jaxprox._trees import from_reals, select, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State
+from jaxprox.solvers.parts.broyden import Broyden
 from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.parts.metrics import LBFGS
 from jaxprox.solvers.parts.momentum import evaluated_if
 from jaxprox.solvers.parts.points import Pair, Point, bend, proximal_trial, rounding
+from jaxprox.solvers.parts.references import Reference
 
 _SHORTEST = 2.0**-10  # after this `τ` comes 0
 
@@ -28,6 +30,7 @@ class _Memory(NamedTuple):
     anchor: Array  # where the next pair starts
     residual: Array  # `ρ` there
     has_anchor: Array
+    history: Any = None  # of the envelope, for a nonmonotone search
 
 
 class _Envelope(Solver):
@@ -36,10 +39,22 @@ class _Envelope(Solver):
     The iterates that it reports are the images `x̄`, so that they are feasible and sparse.
     """
 
-    metric: LBFGS
+    metric: Any  # `LBFGS` or `Broyden`
+    reference: Reference | None = None
 
-    def __init__(self, memory: int = 5) -> None:
-        self.metric = LBFGS(memory)
+    def __init__(
+        self,
+        memory: int = 5,
+        *,
+        directions: Literal["lbfgs", "broyden"] = "lbfgs",
+        reference: Reference | None = None,
+    ) -> None:
+        if directions not in ("lbfgs", "broyden"):
+            raise ValueError(f"directions must be 'lbfgs' or 'broyden', but is {directions!r}.")
+        if not isinstance(reference, Reference | None):
+            raise TypeError(f"reference must be like AverageOf(0.8), but is {reference!r}.")
+        self.metric = LBFGS(memory) if directions == "lbfgs" else Broyden(memory)
+        self.reference = reference
 
     @abc.abstractmethod
     def _anchor(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
@@ -48,7 +63,10 @@ class _Envelope(Solver):
     def _cleared(self, state: State, gamma: Array) -> _Memory:
         zero, one = 0 * to_reals(state.x), jnp.ones_like(gamma)
         pairs = self.metric.init(zero, one)
-        return _Memory(gamma, 0 * one, zero, jnp.inf * one, pairs, zero, zero, jnp.array(False))
+        history = self.reference and self.reference.init(state.value)
+        return _Memory(
+            gamma, 0 * one, zero, jnp.inf * one, pairs, zero, zero, jnp.array(False), history
+        )
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = probed_start(loss, penalty, x0)
@@ -71,9 +89,15 @@ class _Envelope(Solver):
         pairs = self.metric.update(old.pairs, anchor - old.anchor, residual - old.residual)
         pairs = select(old.has_anchor, pairs, old.pairs)
         direction = anchor - self.metric.solve(pairs, residual) - to_reals(image.x)
-        target = envelope - 0.0125 * pair.ss / gamma
-        one = jnp.ones_like(gamma)
-        onward = _Memory(gamma, one, direction, target, pairs, anchor, residual, jnp.array(True))
+        history = None
+        if self.reference is not None:  # a new `γ` is a new envelope, with no history
+            known = self.reference.update(old.history, envelope)
+            history = select(old.has_anchor, known, self.reference.init(envelope))
+            envelope = self.reference(history)
+        target, one = envelope - 0.0125 * pair.ss / gamma, jnp.ones_like(gamma)
+        onward = _Memory(
+            gamma, one, direction, target, pairs, anchor, residual, jnp.array(True), history
+        )
         shorter = old._replace(tau=jnp.where(old.tau > _SHORTEST, old.tau / 2, 0))
         again = select(falls, self._cleared(state, gamma / 2), shorter)
         state = state.after(image, accepted, extra=~plain)
@@ -89,6 +113,10 @@ class PANOC(_Envelope):
 
     With `ρ(x) = x − x̄` and `H` an L-BFGS inverse of its Jacobian from `memory` pairs, it searches
     from `x − Hρ(x)` towards `x̄` until the envelope falls.
+
+    Args:
+        directions: `"broyden"` has an unsymmetric `H`, which starts again after `memory` pairs.
+        reference: With `AverageOf()` or `MaxOf()` of the envelope, the search is nonmonotone.
     """
 
     def _anchor(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
