@@ -98,3 +98,11 @@ def test_the_program_does_not_grow_with_the_blocks():
         return solve.lower(jp.LeastSquares(jnp.ones((5, 600)), jnp.ones(5))).as_text().count("\n")
 
     assert lines(200) <= 1.05 * lines(2)
+
+
+@pytest.mark.parametrize("blocks", [None, 3])
+@pytest.mark.parametrize("penalty", [jp.GroupL1(3.0, np.arange(6) // 3), jp.Simplex(), jp.L1Ball()])
+def test_no_derivatives_and_a_penalty_that_does_not_separate(penalty, blocks):
+    loss = jp.LeastSquares(*regression(p=6))
+    sol = jp.minimize(loss, penalty, np.full(6, 1 / 6), jp.DerivativeFreeBCD(blocks))
+    close(sol.x, jp.minimize(loss, penalty, None, jp.FISTA()).x, 1e-3)

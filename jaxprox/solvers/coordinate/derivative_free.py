@@ -23,7 +23,7 @@ from jaxprox._trees import (
 )
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.protocols import Sectioned
+from jaxprox.penalties.grouped import Grouped
 from jaxprox.solvers.base import State, Stats, feasible_start, require
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.block_view import BlockPenalty, BlockView, Cursor, image_of
@@ -48,6 +48,7 @@ class _Sweep(NamedTuple):
     gradient: Array
     push: Array  # the largest `σ‖s‖∞` so far
     stats: Stats
+    moved: Array
 
 
 class DerivativeFreeBCD(Blockwise):
@@ -59,9 +60,9 @@ class DerivativeFreeBCD(Blockwise):
     the default `tol`, which is 1e-7, or 3e-3 in float32. Unless you give `eps`, the engine then
     checks the point by a Newton step on central differences.
 
-    The penalty is convex and separable, or a `Ball` or a `HalfSpace`. Blocks that cannot move alone
-    on the boundary of those two may still move together, so there each sweep ends with a joint
-    step.
+    The penalty is any convex one. If it couples the blocks, as a simplex does, those that cannot
+    move alone may still move together, so each sweep ends with a joint step. The default blocks
+    of a penalty on groups are its groups.
 
     Args:
         eps: `ε`. The default is a share of the gradient's size that the dtype can reach.
@@ -110,8 +111,7 @@ class DerivativeFreeBCD(Blockwise):
         yield diagonal >= 0, "hessian must be non-negative on its diagonal"
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
-        splits = penalty.convex and (penalty.separable or isinstance(penalty, Sectioned))
-        require(self, penalty, splits, "a convex separable penalty, a ball or a half-space")
+        require(self, penalty, penalty.convex, "a convex penalty")
 
     def meets_own_goal(self, value: Array) -> Array:
         return (value <= self.target) | (self.eps is not None)
@@ -195,21 +195,26 @@ class DerivativeFreeBCD(Blockwise):
         tol = self.own_tolerances[8 * start.dtype.itemsize]
         eps = tol * jnp.clip(local, 1e-3 * old.size, old.size) if self.eps is None else self.eps
 
+        by_groups = isinstance(penalty, Grouped) and self.layout is None and self.labels is None
+        coupled = not (penalty.separable or by_groups)
+
         def visit(sweep: _Sweep, index: Array) -> tuple[_Sweep, None]:
             view = BlockView(loss, state.x, sweep.cursor, index)
             slopes, spent = self._slopes(view, eps / (old.sigma * len(start) ** 0.5))
-            own = BlockPenalty(penalty, state.x, sweep.cursor.whole, index)
+            guess = sweep.gradient if coupled and len(index) < len(start) else None
+            own = BlockPenalty(penalty, state.x, sweep.cursor.whole, index, guess)
             z, push, calls = self._minimiser(view, own, slopes, old.sigma)
             cursor, gradient = view.moved(view.value(z)), scatter(sweep.gradient, index, slopes)
             stats = sweep.stats.plus(0, spent + 1, calls)
-            return _Sweep(cursor, gradient, jnp.maximum(sweep.push, push), stats), None
+            moved = sweep.moved | jnp.any(cursor.whole != sweep.cursor.whole)
+            return _Sweep(cursor, gradient, jnp.maximum(sweep.push, push), stats, moved), None
 
         cursor = Cursor(start, state.smooth if image is None else loss(state.x), image)
-        sweep = _Sweep(cursor, flatten(state.gradient), 0 * eps, state.stats)
+        sweep = _Sweep(cursor, flatten(state.gradient), 0 * eps, state.stats, jnp.array(False))
         members = self._members(state.x, penalty)
         sequence = self._sequence(members, old.sweeps, sweep.gradient)
         sweep = jax.lax.scan(visit, sweep, members[sequence])[0]
-        if not penalty.separable and len(members) > 1:
+        if coupled and len(members) > 1:
             sweep = visit(sweep, jnp.arange(len(start)))[0]
 
         z, smooth = unflatten(sweep.cursor.whole, state.x), sweep.cursor.smooth
@@ -229,6 +234,6 @@ class DerivativeFreeBCD(Blockwise):
         )
         return state.after(trial, accepted).replace(
             memory=old._replace(sigma=sigma, sweeps=old.sweeps + accepted),
-            stalled=jnp.all(sweep.cursor.whole == start) | (old.sigma > 1e30),
+            stalled=~sweep.moved | (old.sigma > 1e30),
             stats=sweep.stats,
         )

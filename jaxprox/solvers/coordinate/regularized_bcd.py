@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter, static
+from jaxprox._component import Parameter, parameter, require_count, static
 from jaxprox._trees import flatten, inner, is_complex, max_abs, select, unflatten, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.linear import by_columns
@@ -18,7 +18,7 @@ from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.block_view import BlockPoint, BlockView, Cursor, image_of, sweep_counts
 from jaxprox.solvers.parts.blocks import Blockwise
 from jaxprox.solvers.parts.line_search import probed_start
-from jaxprox.solvers.parts.model import Model, solve_model
+from jaxprox.solvers.parts.model import TaylorModel, solve_model
 from jaxprox.solvers.parts.points import bend, evaluate
 
 _INNER_STEPS = 100
@@ -43,7 +43,7 @@ class RegularizedBCD(Blockwise):
     that block's `σ` until `f` falls by `α‖s‖^(p+1)`. `σ` starts at zero and never falls.
 
     Args:
-        degree: `p`, 1 or 2.
+        degree: `p`. Each degree above 2 doubles the cost of the model.
         decrease: `α`.
         grow: `τ`, the factor on `σ`.
         min_sigma: The first `σ` after zero.
@@ -70,8 +70,7 @@ class RegularizedBCD(Blockwise):
         accuracy: Any = 1.0,
         key: Any = None,
     ) -> None:
-        if degree not in (1, 2):
-            raise ValueError(f"RegularizedBCD: degree must be 1 or 2, but is {degree!r}.")
+        degree = require_count(degree, "RegularizedBCD: degree")
         super().__init__(blocks, order, key=key)
         self.degree, self.decrease, self.grow = degree, decrease, grow
         self.min_sigma, self.accuracy = min_sigma, accuracy
@@ -96,13 +95,10 @@ class RegularizedBCD(Blockwise):
             return box.prox(v, sigma), jnp.int32(0)
 
         def done(state: State) -> Array:
-            s = state.x - here.x
-            return (state.value <= 0) & (state.stationarity <= self.accuracy * inner(s, s))
+            bound = self.accuracy * jnp.linalg.norm(state.x - here.x) ** self.degree
+            return (state.value <= 0) & (state.stationarity <= bound)
 
-        def times(d: Array) -> Array:
-            return jax.jvp(lambda y: view(y).gradient, (here.x,), (d,))[1]
-
-        model = Model(here.x, here.gradient, times, sigma)
+        model = TaylorModel(here.x, here.gradient, sigma, lambda y: view(y).gradient, self.degree)
         solved = solve_model(NPG(), model, box, here.x, done, _INNER_STEPS)
         return solved.x, solved.stats.gradients
 

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import flatten, gather, inner, matmul, scatter, unflatten
+from jaxprox._trees import flatten, gather, inner, matmul, max_abs, scatter, unflatten
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.protocols import Coordinatewise, Sectioned
 from jaxprox.solvers.parts.points import Pair
+
+_PUSHES = 100
 
 
 def image_of(loss: Any, x: PyTree) -> Array | None:
@@ -125,12 +127,13 @@ class BlockView:
 
 
 class BlockPenalty(Penalty):
-    """The penalty on the coordinates `index`. It does not couple blocks, or it has sections."""
+    """The penalty on the coordinates `index`. With no `slopes`, it must not couple blocks."""
 
     penalty: Any
     like: PyTree
     whole: Array
     index: Array
+    slopes: Array | None = None  # an estimate of the whole gradient
 
     def _with(self, y: Array) -> PyTree:
         return unflatten(scatter(self.whole, self.index, y), self.like)
@@ -144,6 +147,24 @@ class BlockPenalty(Penalty):
             z = penalty.on(self.like).section(self.whole, self.index).prox(y, step)
         elif penalty.separable and isinstance(penalty, Coordinatewise):
             z = penalty.on(self.like).at(jnp.where(real, self.index, 0)).prox(y, step)
+        elif self.slopes is not None:
+            z = self._coupled_prox(y, step, self.slopes)
         else:
             z = gather(flatten(penalty.prox(self._with(y), step)), self.index)
         return jnp.where(real, z, 0)
+
+    def _coupled_prox(self, y: Array, step: Array, slopes: Array) -> Array:
+        """By dual ascent: push the other coordinates until the whole prox leaves them in place."""
+
+        def push(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            w, last, _, count = carry
+            z = flatten(self.penalty.prox(unflatten(w, self.like), step))
+            own = gather(z, self.index)
+            moves = max_abs(own - last) > 1e-3 * max_abs(own - start)
+            return scatter(w + self.whole - z, self.index, y), own, moves | (count == 0), count + 1
+
+        start, w = gather(self.whole, self.index), self.whole - step * slopes
+        first: tuple[Any, ...] = scatter(w, self.index, y), start, True, 0
+        z = jax.lax.while_loop(lambda c: c[2] & (c[3] < _PUSHES), push, first)[1]
+        gains = step * self(z) + inner(z - y, z - y) / 2
+        return jnp.where(gains <= step * self(start) + inner(start - y, start - y) / 2, z, start)

@@ -1,5 +1,7 @@
 """Minimises a local model of `f`, plus `h`, with one of our own solvers."""
 
+import functools
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
@@ -27,13 +29,14 @@ from jaxprox.solvers.parts import active_set
 from jaxprox.solvers.parts.points import Pair, Point, bend, evaluate
 
 
-class Model(Loss):
-    """`⟨g, d⟩ + ½⟨d, Hd⟩ + cubic·‖d‖³` in `d = x − centre`. It lives inside one solver step."""
+class QuadraticModel(Loss):
+    """`⟨g, d⟩ + ½⟨d, Hd⟩` in `d = x − centre`. It lives inside one solver step."""
 
     centre: PyTree
     slope: PyTree
     times: Any = static()
-    cubic: Array | None = None
+
+    is_quadratic: ClassVar[bool] = True
 
     def __call__(self, x: PyTree) -> Array:
         return self.value_and_grad(x)[0]
@@ -41,23 +44,39 @@ class Model(Loss):
     def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
         d = otu.tree_sub(x, self.centre)
         image = from_reals(self.times(to_reals(d)), x)
-        value = inner(d, self.slope) + inner(d, image) / 2
-        gradient = otu.tree_add(self.slope, image)
-        if self.cubic is None:
-            return value, gradient
-        length = jnp.sqrt(inner(d, d))
-        return value + self.cubic * length**3, otu.tree_add_scale(
-            gradient, 3 * self.cubic * length, d
-        )
+        return inner(d, self.slope) + inner(d, image) / 2, otu.tree_add(self.slope, image)
 
 
-class QuadraticModel(Model):
-    is_quadratic: ClassVar[bool] = True
+class TaylorModel(Loss):
+    """The series of `f(centre + d) − f(centre)` to `degree`, plus `σ‖d‖^(degree + 1)`."""
+
+    centre: Array
+    slope: Array
+    sigma: Array
+    gradient: Linear = static()
+    degree: int = static()
+
+    def __call__(self, x: Array) -> Array:
+        return self.value_and_grad(x)[0]
+
+    def value_and_grad(self, x: Array) -> tuple[Array, Array]:
+        d, derivative = x - self.centre, self.gradient
+        pull = self.sigma * inner(d, d) ** ((self.degree - 1) / 2) * d
+        value, gradient = inner(d, self.slope + pull), self.slope + (self.degree + 1) * pull
+        for order in range(1, self.degree):
+            derivative = functools.partial(_along, derivative, d)
+            term = derivative(self.centre) / math.factorial(order)
+            value, gradient = value + inner(d, term) / (order + 1), gradient + term
+        return value, gradient
+
+
+def _along(function: Linear, d: Array, x: Array) -> Array:
+    return jax.jvp(function, (x,), (d,))[1]
 
 
 def solve_model(
     solver: Solver,
-    model: Model,
+    model: Loss,
     penalty: Penalty,
     x0: PyTree,
     done: Callable[[State], Array],
