@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxprox._meshes import on_any_mesh
 from jaxprox._programs import program
 from jaxprox._progress import repeat
-from jaxprox._trees import is_traced, replace, stop_gradient
+from jaxprox._trees import is_traced, only_if, replace, size, stop_gradient
 from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, finalise, make_problem
 from jaxprox.engine.report import reported
@@ -23,14 +24,23 @@ from jaxprox.subsets.capacity import Capacity, held_units
 from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, conclude, flattened
 from jaxprox.subsets.moves import descend, improves
+from jaxprox.subsets.pair_moves import MAX_COORDINATES, exchange_pairs
+from jaxprox.subsets.refit import objective
 
 _TRIES = 32
 
 
 @program
-def _move(problem: SubsetProblem, v: Array, capacity: int, full: bool) -> tuple[Array, Array]:
+def _move(
+    problem: SubsetProblem, v: Array, capacity: int, full: bool, order: int
+) -> tuple[Array, Array]:
     units = Units.of(problem.penalty, len(v))
-    return descend(problem, v, units.slots(units.sizes(v), capacity), _TRIES, full, most=1)
+    slots = units.slots(units.sizes(v), capacity)
+    single = descend(problem, v, slots, _TRIES, full, most=1)
+    if order == 1:
+        return single
+    stuck = ~improves(single[1], objective(problem, v))
+    return only_if(stuck, lambda: exchange_pairs(problem, v, slots, _TRIES, full), single)
 
 
 class _Progress(NamedTuple):
@@ -40,6 +50,7 @@ class _Progress(NamedTuple):
     improved: Array
 
 
+@on_any_mesh
 def local_search(
     loss: LossLike,
     penalty: Penalty,
@@ -53,11 +64,13 @@ def local_search(
     max_moves: int = 1000,
     capacity: int | None = None,
     warn: bool = True,
+    order: int = 1,
 ) -> Solution:
     """Solve, make the best add, drop or swap, and repeat until none lowers the objective.
 
-    For least squares with `L0` the result is PSI(1), or with `refit` FSI(1). Otherwise moves are
-    ranked on a quadratic model, and the best 32 are tried in turn on the true objective.
+    For least squares with `L0` the result is PSI(order), or with `refit` FSI(order). Otherwise,
+    or at order 2 with an ℓ1 term or a box, moves are ranked on a quadratic model, and the best 32
+    are tried in turn on the true objective.
 
     Args:
         penalty: `L0` or `GroupL0`.
@@ -65,6 +78,8 @@ def local_search(
         refit: Whether a move refits the whole support, or only the coordinate that enters.
         max_moves: With more moves still to make, the status is `Status.step_limit`.
         capacity: As for `best_subset`.
+        order: With 2, once no single move helps, up to two leave and two enter. For `k` of `p`
+            coordinates, each such move takes about `k²p²` operations, and `k` times that to refit.
 
     The other arguments are those of `minimize`. `steps` and `stats` add up the inner solves.
     """
@@ -76,6 +91,10 @@ def local_search(
         for one in solvers
     ]
     given = as_subset_problem(stages[-1], "local_search")
+    if order not in (1, 2):
+        raise ValueError(f"order must be 1 or 2, but is {order!r}.")
+    if order == 2 and size(given.x0) > MAX_COORDINATES:
+        raise ValueError(f"order=2 holds the Hessian, so x may have {MAX_COORDINATES} coordinates.")
     given = prepare(replace(given, loss=padded(given.loss)))
     frozen, frame = flattened(stop_gradient(given))
     inner = stop_gradient([(stage.solver, stage.options) for stage in stages])
@@ -91,7 +110,7 @@ def local_search(
             )
             v = solution.x
         room = room.fitting(held_units(frozen, v))
-        v, value = _move(frozen, v, room.now, refit)
+        v, value = _move(frozen, v, room.now, refit, order)
         return _Progress(solution, v, progress.moves + 1, improves(value, solution.value))
 
     blank = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(solve_one, frozen))

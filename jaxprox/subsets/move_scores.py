@@ -34,7 +34,7 @@ def _own_curvature(loss: Any, v: Array, members: Array) -> Array:
     return jax.lax.map(block, members, batch_size=min(len(members), 64))
 
 
-def _hessian_rows(loss: Any, v: Array, index: Array) -> tuple[Array, Array]:
+def hessian_rows(loss: Any, v: Array, index: Array) -> tuple[Array, Array]:
     """The gradient, and the rows `index` of the Hessian."""
     if not has_columns(loss):
         gradient, curve = jax.linearize(lambda v: loss.value_and_grad(v)[1], v)
@@ -44,7 +44,7 @@ def _hessian_rows(loss: Any, v: Array, index: Array) -> tuple[Array, Array]:
     return A.adjoint(loss.slopes(image), v), jax.vmap(lambda y: A.adjoint(y, v))(bent)
 
 
-def _inverse(matrix: Array, definite: bool = False) -> Array:
+def small_inverse(matrix: Array, definite: bool = False) -> Array:
     if matrix.shape[-1] == 1:
         return 1 / matrix
     if not definite:
@@ -76,7 +76,7 @@ def score_moves(problem: SubsetProblem, units: Units, v: Array, slots: Array, fu
     p, k, width = len(v), len(slots), units.members.shape[1]
     index = units.coordinates(slots, p)
     flat = index.ravel()
-    gradient, rows = _hessian_rows(loss, v, flat)
+    gradient, rows = hessian_rows(loss, v, flat)
     inner = gather(rows, flat) + jnp.diag(gather(ridge(penalty, v), flat))
 
     def by_unit(matrix: Array) -> Array:
@@ -88,8 +88,8 @@ def score_moves(problem: SubsetProblem, units: Units, v: Array, slots: Array, fu
     x, own = gather(v, index), _own_curvature(loss, v, units.members)
     coupling, stiffness, left = by_unit(rows), blocks(inner), own
     if full:
-        H = _inverse(regularised(inner), type(loss) in (LeastSquares, Logistic, Poisson))
-        stiffness, W = _inverse(blocks(H)), by_unit(matmul(H, rows))
+        H = small_inverse(regularised(inner), type(loss) in (LeastSquares, Logistic, Poisson))
+        stiffness, W = small_inverse(blocks(H)), by_unit(matmul(H, rows))
         left = own - jnp.einsum("iaub,iauc->ubc", coupling, W, precision=_EXACT)
         coupling = jnp.einsum("iab,ibuc->iauc", stiffness, W, precision=_EXACT)
     slope = gather(gradient + shrinkage_slope(penalty, v), index)

@@ -12,7 +12,7 @@ from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.move_scores import score_moves
 from jaxprox.subsets.refit import refit
 
-_REFIT_STEPS = 100
+REFIT_STEPS = 100
 
 
 def improves(new: Array, old: Array) -> Array:
@@ -66,7 +66,7 @@ def descend(
             wanted = jnp.where(
                 now.value < jnp.inf, now.value - problem.penalty.budget.value(held, True), jnp.inf
             )
-        found = moved(problem, units, now.v, leaving, optimised, _REFIT_STEPS, wanted)
+        found = moved(problem, units, now.v, leaving, optimised, REFIT_STEPS, wanted)
         better = improves(found[1], now.value) | (now.moves < 0)
         v, value = select(better, found, (now.v, now.value))
 

@@ -8,7 +8,7 @@ from problems import close, l1_logistic, lasso, regression, uneven
 
 import jaxprox as jp
 
-LAM = 0.6
+LAM, CD = 0.6, jp.CoordinateDescent()
 
 
 def value(A, b, x):
@@ -133,3 +133,18 @@ def test_the_report_refuses_too_many_exchanges():
     A, b = regression(p=200)
     with pytest.raises(ValueError, match="limit is 100,000"):
         jp.optimality(jp.LeastSquares(A, b), jp.L0(1), np.arange(200) < 10, order=2)
+
+
+@pytest.mark.parametrize("refit", [False, True])
+def test_no_exchange_of_two_improves_the_result(refit):
+    gains = []
+    for seed in range(8):
+        A, b = regression(seed, n=25, p=10)
+        b, A[:, 1] = b + 0.7 * A[:, 1], A[:, 0] + 0.1 * A[:, 1]  # two that only help together
+        single, double = (
+            jp.local_search(jp.LeastSquares(A, b), jp.L0(LAM), solver=CD, refit=refit, order=order)
+            for order in (1, 2)
+        )
+        assert best_exchange(A, b, np.asarray(double.x), 2, refit) >= double.value - 1e-8
+        gains.append(single.value - double.value)
+    assert min(gains) > -1e-8 and max(gains) > 1e-3
