@@ -6,10 +6,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from jaxprox._component import Spec, parameters
-from jaxprox._trees import matmul, replace
+from jaxprox._trees import is_traced, matmul, replace
 from jaxprox.engine.minimize import minimize, minimize_batch
 from jaxprox.engine.problem import LossLike
 from jaxprox.engine.solution import Solution
@@ -24,6 +25,11 @@ class _Fixed:
     """Hides a value from the pytree, so that not even weight decay reaches it."""
 
     def __init__(self, value: Any) -> None:
+        if is_traced(value):
+            raise TypeError(
+                "A layer's options and unlearned parameters are constants, but one is traced. "
+                "Make it outside jit, or with NumPy."
+            )
         self.value = value
 
 
@@ -33,6 +39,12 @@ def _range(name: str, spec: Spec, known: dict[str, Any]) -> tuple[Any, Any]:
         return (known.get("lower"), None) if name == "upper" else (None, known.get("upper"))
     low = spec.at_least if spec.above is None else spec.above
     return low, spec.at_most if spec.below is None else spec.below
+
+
+def _is_inside(value: Any, low: Any, high: Any) -> bool:
+    gaps = [value - low] if low is not None else []
+    gaps += [high - value] if high is not None else []
+    return all(np.all((gap > 0) & (gap < np.inf)) for gap in gaps) and np.isfinite(value).all()
 
 
 def _constrain(raw: Array, low: Any, high: Any) -> Array:
@@ -76,14 +88,16 @@ class Learnable(eqx.Module):
                     f"{name!r} cannot be learned. {type(penalty).__name__} has these continuous "
                     f"parameters, which can be if they are arrays: {', '.join(values) or 'none'}."
                 )
-        self._template, self.raw = _Fixed(penalty), {}
+        blanks = {name: np.zeros(()) for name in names if is_traced(values[name])}
+        self._template, self.raw = _Fixed(replace(penalty, **blanks)), {}
         known = {name: value for name, value in values.items() if name not in names}
         for name, spec, value in parameters(penalty):
             if name in names:
-                self.raw[name] = _unconstrain(jnp.asarray(value), *_range(name, spec, known))
-                known[name] = value
-                if not jnp.all(jnp.isfinite(self.raw[name])):
+                low, high = _range(name, spec, known)
+                if not is_traced((value, low, high)) and not _is_inside(value, low, high):
                     raise ValueError(f"{name} must start strictly inside its range, to be learned.")
+                self.raw[name] = _unconstrain(jnp.asarray(value), low, high)
+                known[name] = value
 
     def __call__(self) -> Penalty:
         penalty = self._template.value
@@ -156,7 +170,7 @@ class SparseCoding(eqx.Module):
     ) -> None:
         self.weight = jax.random.normal(key, (features, atoms)) / features**0.5
         self.penalty = Learnable(L1(0.1) if penalty is None else penalty, learn)
-        self._options = _Fixed({"x0": jnp.zeros(atoms)} | options)
+        self._options = _Fixed({"x0": np.zeros(atoms)} | options)
 
     @property
     def dictionary(self) -> Array:

@@ -57,13 +57,20 @@ def proximal(
         learning_rate: The optimiser's rate or schedule, which is the step of the prox.
         mask: A tree prefix of booleans, or a function from the parameters to one.
     """
+    if eqx.is_array(penalty):
+        raise TypeError(
+            "penalty is an array. inject_hyperparams takes all that can be called for a schedule, "
+            "so give it static_args='penalty', or a function that builds the penalty from numbers."
+        )
     penalty = as_penalty(penalty)
 
     def init(params: PyTree) -> ProximalState:
-        chosen = eqx.filter(_chosen(params, mask), eqx.is_inexact_array)
-        if not jax.tree.leaves(chosen):
-            raise ValueError("mask chooses no array of the parameters.")
-        _on_leaves(lambda x: enforce(penalty, as_variable(x)), penalty, chosen)
+        # `tree_map_params` passes a placeholder, and `masked` may leave nothing.
+        if any(map(eqx.is_array, jax.tree.leaves(params))):
+            chosen = eqx.filter(_chosen(params, mask), eqx.is_inexact_array)
+            if not jax.tree.leaves(chosen):
+                raise ValueError("mask chooses no array of the parameters.")
+            _on_leaves(lambda x: enforce(penalty, as_variable(x)), penalty, chosen)
         return ProximalState(jnp.zeros((), jnp.int32))
 
     def update(updates: PyTree, state: ProximalState, params: PyTree = None) -> tuple[Any, Any]:
@@ -71,6 +78,9 @@ def proximal(
             raise ValueError("proximal needs the parameters: call update(updates, state, params).")
         step = learning_rate(state.step) if callable(learning_rate) else learning_rate
         old = eqx.filter(_chosen(params, mask), eqx.is_inexact_array)
+        onward = ProximalState(optax.safe_increment(state.step))
+        if not jax.tree.leaves(old):
+            return updates, onward
         moved = jax.tree.map(
             lambda p, u: p if p is None else p + u,
             old,
@@ -83,7 +93,7 @@ def proximal(
             landed = jax.tree.map(jnp.add, old, changes)
             inside = _on_leaves(lambda x: penalty.prox(x, 0.0), penalty, landed)
             changes = jax.tree.map(_nudged, changes, landed, inside)
-        return eqx.combine(changes, updates), ProximalState(optax.safe_increment(state.step))
+        return eqx.combine(changes, updates), onward
 
     return optax.GradientTransformation(init, update)
 

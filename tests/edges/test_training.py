@@ -1,3 +1,4 @@
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -97,3 +98,34 @@ def test_exact_bounds_on_chosen_leaves_of_a_model():
         assert np.sum(np.any(trained.layers[0].weight != 0, axis=0)) == 2
         assert np.all(trained.layers[1].weight != 0)
         assert jp.Box(0.01, 0.3)([layer.bias for layer in trained.layers]) == 0
+
+
+def test_a_layer_reloads_into_its_shape(tmp_path):
+    def build(key):
+        return jp.nn.SparseCoding(6, 4, jp.L1(0.2), key=key, learn="lam")
+
+    layer = eqx.filter_jit(build)(KEY)
+    eqx.tree_serialise_leaves(tmp_path / "layer", layer)
+    again = eqx.tree_deserialise_leaves(tmp_path / "layer", eqx.filter_eval_shape(build, KEY))
+    chex.assert_trees_all_equal(again(np.arange(6.0)), layer(np.arange(6.0)))
+
+
+def test_the_habits_of_optax():
+    params = {"w": jnp.array([1.0, -0.2]), "b": jnp.array([0.3])}
+
+    def stepped(optimiser):
+        state = optax.tree_map_params(optimiser, jnp.zeros_like, optimiser.init(params))
+        still = jax.tree.map(jnp.zeros_like, params)
+        return optax.apply_updates(params, jax.jit(optimiser.update)(still, state, params)[0])
+
+    def shrunk(lam):
+        return jp.optax.proximal(jp.L1(lam))
+
+    both = {"w": np.array([0.5, 0]), "b": np.zeros(1)}
+    injected = optax.inject_hyperparams(jp.optax.proximal, static_args="penalty")
+    chex.assert_trees_all_close(stepped(injected(jp.L1(1.0), lambda _: 0.5)), both)
+    chex.assert_trees_all_close(stepped(optax.inject_hyperparams(shrunk)(lambda _: 0.5)), both)
+    masked = optax.masked(shrunk(0.5), {"w": True, "b": False})
+    chex.assert_trees_all_close(stepped(masked), both | {"b": params["b"]})
+    with pytest.raises(TypeError, match="static_args"):
+        optax.inject_hyperparams(jp.optax.proximal)(jp.L1()).init(params)
