@@ -11,6 +11,7 @@ from jaxprox._spread import spread
 from jaxprox._trees import (
     all_finite,
     flatten,
+    only_if,
     real_dtype,
     replace,
     select,
@@ -19,11 +20,10 @@ from jaxprox._trees import (
 )
 from jaxprox.engine.problem import L, P, Problem
 from jaxprox.engine.solution import Solution, Status, Trace
-from jaxprox.solvers.base import State
+from jaxprox.solvers.base import MAX_REJECTIONS, State
 from jaxprox.solvers.parts.points import rounding
 
 RUNNING = -1
-_MAX_REJECTIONS = 2000  # in a row: the bound for a solver that never reports a stall
 
 
 class _Answer(NamedTuple):
@@ -98,15 +98,20 @@ def advance(problem: Problem, lane: Lane) -> Lane:
     finite = jnp.isfinite(state.value)
     reached = state.accepted & finite
     converged = reached & (residual <= options.tol) & (options.test.certifies | ~state.stalled)
+    rise, noise = state.value - lane.answer.value, rounding(lane.answer.value)
+    if options.keep_best:  # a new search from the best iterate stays below it
+        returns = converged & (rise > noise)
+        again = only_if(returns, lambda: problem.solver.init(loss, penalty, lane.answer.x), state)
+        converged, state = converged & ~returns, again.replace(stats=state.stats)
+        reached &= ~returns
     status = first_status(
         (converged, Status.converged),
         (~finite, Status.non_finite),
-        (state.stalled | (rejections >= _MAX_REJECTIONS), Status.stalled),
+        (state.stalled | (rejections >= MAX_REJECTIONS), Status.stalled),
         (steps >= options.max_steps, Status.step_limit),
     )
 
     # Between values that differ only by rounding, the residual knows better.
-    rise, noise = state.value - lane.answer.value, rounding(lane.answer.value)
     better = (rise < -noise) | ((rise <= noise) & (residual <= lane.answer.residual))
     if problem.solver.splits:  # a low value may only mean that a constraint is broken
         better = residual <= lane.answer.residual

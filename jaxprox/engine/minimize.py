@@ -12,9 +12,10 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxprox._closure import Function
 from jaxprox._component import require_count
 from jaxprox._inputs import canonical, require_finite
+from jaxprox._meshes import on_any_mesh
 from jaxprox._programs import program
 from jaxprox._trees import is_traced, replace, stop_gradient
-from jaxprox.engine.axes import split
+from jaxprox.engine.axes import Varying, split, with_lane
 from jaxprox.engine.checkpoint import Checkpoint, solve_resumably
 from jaxprox.engine.devices import as_lane_mesh, solve_lanes
 from jaxprox.engine.drawn import lowest, solve_drawn
@@ -24,9 +25,24 @@ from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
 from jaxprox.losses.padding import padded
+from jaxprox.losses.with_args import WithArgs
 from jaxprox.solvers.base import Solver
 
 _differentiable, _differentiable_batch = program(differentiable), program(differentiable_batch)
+
+
+@program
+def _aux(problem: Problem[WithArgs, Any], varying: Varying, x: PyTree, batched: bool) -> Any:
+    def of_lane(own: Varying, x: PyTree) -> Any:
+        return with_lane(problem, own).loss.aux(x)
+
+    return (jax.vmap(of_lane) if batched else of_lane)(varying, x)
+
+
+def _with_aux(problem: Problem[Any, Any], varying: Varying, solution: Solution) -> Solution:
+    if not isinstance(problem.loss, WithArgs) or not problem.loss.has_aux:
+        return solution
+    return replace(solution, aux=_aux(problem, varying, solution.x, solution.value.ndim > 0))
 
 
 def solve_one(problem: Problem) -> Solution:
@@ -36,6 +52,7 @@ def solve_one(problem: Problem) -> Solution:
     return _differentiable(problem, solve(stop_gradient(problem)))
 
 
+@on_any_mesh
 def minimize(
     loss: LossLike,
     penalty: PenaltyLike = None,
@@ -49,6 +66,9 @@ def minimize(
     warn: bool = True,
     resumable: bool = False,
     resume: Checkpoint | str | os.PathLike[str] | None = None,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    keep_best: bool = False,
 ) -> Solution:
     """Minimise `loss(x) + penalty(x)`. For a nonconvex problem the result is a local solution.
 
@@ -70,20 +90,27 @@ def minimize(
         resumable: Whether to keep the solver's state in `Solution.checkpoint`.
         resume: A checkpoint, or the file that its `save` wrote, to go on from. For another problem
             it is only a start. `max_steps` counts the steps already taken.
+        args: Further arguments of a function, as in `loss(x, *args)`. They have derivatives.
+        has_aux: Whether the function returns `(value, aux)`. `Solution.aux` is that at `x`.
+        keep_best: Whether a nonmonotone run that converges above an earlier iterate goes back to
+            that one, and on from there. Then no iterate was lower than the result.
 
     Raises:
         ValueError: For bad concrete input. Under `jit` or `vmap` the status reports it.
     """
+    options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps, "trace": trace}
     problem = make_problem(
-        loss, penalty, x0, solver=solver, tol=tol, stop=stop, max_steps=max_steps, trace=trace
+        loss, penalty, x0, args=args, has_aux=has_aux, keep_best=keep_best, **options
     )
     for leaf in jax.tree.leaves(problem.x0):
         require_finite(leaf, "x0")
-    if resumable or resume is not None:
-        return reported(solve_resumably(finalise(problem), resume), problem.loss, warn)
-    return reported(solve_one(finalise(problem)), problem.loss, warn)
+    problem = finalise(problem)
+    held = resumable or resume is not None
+    solution = solve_resumably(problem, resume) if held else solve_one(problem)
+    return reported(_with_aux(problem, {}, solution), problem.loss, warn)
 
 
+@on_any_mesh
 def multistart(
     loss: LossLike,
     penalty: PenaltyLike,
@@ -101,6 +128,9 @@ def multistart(
     key: PRNGKeyArray | None = None,
     keep: int | None = None,
     progress: bool = False,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    keep_best: bool = False,
 ) -> Solution:
     """Solve one problem from many starts. `best()` of the result picks the winner.
 
@@ -121,6 +151,7 @@ def multistart(
         raise ValueError("x0s is required: one start for each row.")
     keep = None if keep is None else require_count(keep, "keep")
     options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps}
+    options |= {"args": args, "has_aux": has_aux, "keep_best": keep_best}
     drawn = callable(x0s) and not all(map(eqx.is_array, jax.tree.leaves(x0s)))
     if not drawn:
         if starts is not None or key is not None:
@@ -135,9 +166,11 @@ def multistart(
     layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh, problem.loss)
     frozen = stop_gradient((problem, draw))
     solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, progress)
-    return reported(_differentiable_batch(problem, {}, solutions), problem.loss, warn)
+    solutions = _with_aux(problem, {}, _differentiable_batch(problem, {}, solutions))
+    return reported(solutions, problem.loss, warn)
 
 
+@on_any_mesh
 def minimize_batch(
     loss: LossLike,
     penalty: PenaltyLike,
@@ -152,6 +185,9 @@ def minimize_batch(
     warn: bool = True,
     tile: int | None = None,
     mesh: Mesh | None = None,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    keep_best: bool = False,
 ) -> Solution:
     """Solve a batch of problems that differ in their data, parameters or starts.
 
@@ -160,15 +196,16 @@ def minimize_batch(
     - `None` shares the argument between all lanes.
     - An integer maps that axis of each parameter that has an axis to spare. In `L0(lams, l2=0.1)`
       that is `lam`, and in `LeastSquares(A, bs)` it is `b`.
-    - A dictionary names the parameters, as in `{"lam": 0}`.
+    - A dictionary names the parameters, as in `{"lam": 0}` or `{"args": (0, None)}`.
     - A tree prefix works as it does in `jax.vmap`.
 
     The other arguments are those of `multistart`.
     """
     if x0 is None and isinstance(in_axes, Sequence) and any(a is not None for a in in_axes[:3:2]):
         raise ValueError("x0 is required when in_axes maps the loss or the start.")
+    options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps, "trace": trace}
     problem = make_problem(
-        loss, penalty, x0, solver=solver, tol=tol, stop=stop, max_steps=max_steps, trace=trace
+        loss, penalty, x0, args=args, has_aux=has_aux, keep_best=keep_best, **options
     )
     return reported(_batch(problem, in_axes, tile, mesh), problem.loss, warn)
 
@@ -181,8 +218,7 @@ def _batch(
     if first.options.guided and not any(name.startswith("loss") for name in varying):
         first = replace(first, loss=padded(first.loss))
     batch = finalise(first), canonical(varying)
-    if not is_traced(batch):
-        return solve_lanes(*batch, tile, as_lane_mesh(mesh, problem.loss))
-    return _differentiable_batch(
-        *batch, solve_lanes(*stop_gradient(batch), tile, as_lane_mesh(mesh, problem.loss))
-    )
+    solutions = solve_lanes(*stop_gradient(batch), tile, as_lane_mesh(mesh, problem.loss))
+    if is_traced(batch):
+        solutions = _differentiable_batch(*batch, solutions)
+    return _with_aux(*batch, solutions)

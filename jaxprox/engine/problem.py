@@ -19,6 +19,7 @@ from jaxprox.engine.stopping import AsReported, ObjectiveChange, Residuals, Stat
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.matrices import as_operator
 from jaxprox.losses.nonsmooth import NoLoss
+from jaxprox.losses.with_args import with_args
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.per_leaf import as_penalty
 from jaxprox.penalties.sums import Composed
@@ -43,6 +44,7 @@ class Options(Component):
     max_steps: Parameter = parameter(at_least=0, whole=True)
     guided: bool = eqx.field(static=True, default=False)
     """Whether the engine may change the variables and take Newton steps: no solver was named."""
+    keep_best: bool = eqx.field(static=True, default=False)
 
 
 _cached_options = functools.lru_cache(Options)  # checking them takes a millisecond
@@ -87,9 +89,12 @@ def make_problem(
     stop: str = "stationarity",
     max_steps: Any = 5000,
     trace: bool = False,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    keep_best: bool = False,
 ) -> Problem:
     """Convert the arguments. Their leaves may still carry batch axes."""
-    penalty = as_penalty(penalty)
+    loss, penalty = with_args(loss, args, has_aux), as_penalty(penalty)
     loss = NoLoss() if loss is None and not penalty.has_prox else as_loss(loss)
     guided, solver = solver is None, _default_solver(penalty) if solver is None else solver
     if not isinstance(solver, Solver):
@@ -110,6 +115,8 @@ def make_problem(
         )
     if solver.splits and stop != "stationarity":
         raise ValueError(f"stop={stop!r} cannot tell when {type(solver).__name__} is done.")
+    if solver.splits and keep_best:
+        raise ValueError(f"keep_best needs feasible iterates, which {type(solver).__name__} lacks.")
     if x0 is None and not penalty.has_prox and loss.zeros() is None:
         x0 = _zeros_for(penalty)
     x0, test = loss.as_point(x0, "x0"), _TESTS[stop]
@@ -119,9 +126,8 @@ def make_problem(
     if tol is None:
         tol = tolerances[jnp.finfo(real_dtype(x0)).bits]
     build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options
-    options = build(
-        test, int(max_steps) + 1 if trace else 0, tol, max_steps, guided or solver.is_scale_free
-    )
+    length = int(max_steps) + 1 if trace else 0
+    options = build(test, length, tol, max_steps, guided or solver.is_scale_free, bool(keep_best))
     return Problem(loss, penalty, x0, solver, options)
 
 

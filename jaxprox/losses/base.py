@@ -88,13 +88,18 @@ class FunctionLoss(Loss):
     function: Function
 
     def __call__(self, x: PyTree) -> Array:
-        value = self.function(x)
-        if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
-            shapes = jax.tree.map(jnp.shape, value)
-            raise ValueError(f"loss must return one scalar, but returned shape {shapes}.")
-        if is_complex(jnp.asarray(value)):
-            raise ValueError("loss must return a real scalar, but returned a complex one.")
-        return jnp.asarray(value, real_dtype(x))
+        return as_value(self.function(x), x)
+
+
+def as_value(value: Any, x: PyTree) -> Array:
+    """What a user's function returned, checked."""
+    if not jax.tree_util.all_leaves([value]) or jnp.shape(value) != ():
+        shapes = jax.tree.map(jnp.shape, value)
+        hint = " For a pair (value, aux), pass has_aux=True." if isinstance(value, tuple) else ""
+        raise ValueError(f"loss must return one scalar, but returned shape {shapes}.{hint}")
+    if is_complex(jnp.asarray(value)):
+        raise ValueError("loss must return a real scalar, but returned a complex one.")
+    return jnp.asarray(value, real_dtype(x))
 
 
 def as_loss(loss: Loss | Callable[..., Any] | None) -> Loss:
