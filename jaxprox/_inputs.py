@@ -6,7 +6,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding
 from jaxtyping import Array, PyTree
 
 from jaxprox._trees import is_traced
@@ -78,10 +77,6 @@ def is_sharded(array: Any) -> bool:
 
 def as_floating(value: Any, name: str) -> Array:
     array = as_numeric(value, name)
-    if is_sharded(array) and isinstance(array.sharding, NamedSharding):
-        # On automatic axes XLA partitions a whole solve, with no annotation on each product.
-        mesh = Mesh(array.sharding.mesh.devices, array.sharding.mesh.axis_names)
-        array = jax.device_put(array, NamedSharding(mesh, array.sharding.spec))
     with np.errstate(over="ignore"):  # what overflows becomes infinity, which callers report
         # On CPU, JAX may share a NumPy array's memory, which its owner can change or free.
         own = (

@@ -3,6 +3,8 @@
 With no argument it uses four host devices. With a process number it is one of two processes.
 """
 
+import contextlib
+import functools
 import re
 import sys
 
@@ -13,7 +15,9 @@ jax.config.update("jax_num_cpu_devices", 2 if sys.argv[1:] else 4)
 if sys.argv[1:]:
     jax.distributed.initialize("127.0.0.1:29517", 2, int(sys.argv[1]), initialization_timeout=120)
 
+import equinox as eqx  # noqa: E402
 import numpy as np  # noqa: E402
+import pytest  # noqa: E402
 from jax.sharding import NamedSharding, PartitionSpec  # noqa: E402
 from problems import close, lasso, regression  # noqa: E402
 
@@ -59,6 +63,33 @@ def selection():
     close(jp.best_subset(loss, jp.L0(1), mesh=mesh).x, jp.best_subset(loss, jp.L0(1), effort=0).x)
 
 
-for check in [lanes, rows] + ([] if sys.argv[1:] else [no_communication_in_the_loop, selection]):
+def explicit_meshes():
+    def put(a):
+        return jax.device_put(a, NamedSharding(mesh, PartitionSpec("any")))
+
+    def solved(A):
+        return jp.minimize(jp.LeastSquares(A, b), jp.L1(2.0)).x
+
+    x, layer = lasso(A, b, 2.0), jp.nn.SparseCoding(12, 4, key=jax.random.key(0))
+    train = eqx.filter_jit(eqx.filter_grad(lambda layer, y: layer.decode(layer(y)).sum()))
+    codes, slopes, subset = layer(A), train(layer, A).weight, jp.best_subset(loss, jp.L0(1.0)).x
+    for context in (contextlib.nullcontext, lambda: jax.set_mesh(mesh)):
+        with context():
+            close(solved(put(A)) + 0, x)
+            close(jax.jit(solved)(put(A)), x)
+            many = functools.partial(jp.multistart, loss, jp.L1(2.0), mesh=mesh)
+            close(many(A[:6]).best().x, x, 1e-6)
+            close(jax.jit(many)(put(A)).x[-1], x, 1e-6)
+            close(jp.path(jp.LeastSquares(put(A), b), jp.L1(), [9.0, 2.0]).x[1], x)
+            close(jp.best_subset(loss, jp.L0(1.0), mesh=mesh).x, subset)
+            close(jp.cross_validate(loss, jp.L1(), [2.0], folds=2).x, x)
+            close(eqx.filter_jit(layer)(put(A)), codes, 1e-6)
+            close(train(layer, put(A)).weight, slopes, 1e-5)
+            with pytest.raises(ValueError, match="this A is sharded"):
+                jp.multistart(jp.LeastSquares(put(A), b), jp.L1(), A[:4], mesh=mesh)
+
+
+ALONE = [no_communication_in_the_loop, selection, explicit_meshes]
+for check in [lanes, rows] + ([] if sys.argv[1:] else ALONE):
     check()
     print(check.__name__, "passed", flush=True)

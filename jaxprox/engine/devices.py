@@ -5,16 +5,17 @@ from typing import Any
 from jax.sharding import Mesh
 
 from jaxprox._inputs import is_sharded
+from jaxprox._meshes import automatic
 from jaxprox._programs import program
 from jaxprox.engine.axes import Varying
-from jaxprox.engine.lanes import LANES, on_devices
+from jaxprox.engine.lanes import on_devices
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
 
 
 def as_lane_mesh(mesh: Mesh | None, loss: Any) -> Mesh | None:
-    """The same devices along one axis, whatever the axes of `mesh`."""
+    """Lanes go over all the axes of `mesh`."""
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, but is a {type(mesh).__name__}.")
     if mesh is not None and is_sharded(getattr(loss, "A", None)):
@@ -22,7 +23,7 @@ def as_lane_mesh(mesh: Mesh | None, loss: Any) -> Mesh | None:
             "mesh= gives each device all of A, but this A is sharded. Leave out mesh= to keep it "
             "so, or gather it first."
         )
-    return None if mesh is None else Mesh(mesh.devices.ravel(), (LANES,))
+    return None if mesh is None else automatic(mesh)
 
 
 def solve_lanes(

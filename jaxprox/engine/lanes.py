@@ -16,8 +16,6 @@ from jaxprox._programs import program
 from jaxprox._threads import map_on_cores
 from jaxprox._trees import is_staging, is_traced, take
 
-LANES = "lanes"
-
 Job = Callable[[Any, Any], PyTree]
 """A function of what the lanes share, and of one lane. It is compiled in, so it is no closure."""
 
@@ -56,7 +54,7 @@ def on_devices(job: Job, shared: Any, lanes: PyTree, mesh: Mesh) -> PyTree:
     # last is repeated to fill the last round.
     dealt = np.arange(-(-count // mesh.size) * mesh.size).reshape(-1, mesh.size).T.ravel()
     arrays, code = eqx.partition(shared, eqx.is_array)
-    split, whole = PartitionSpec(LANES), PartitionSpec()
+    split, whole = PartitionSpec(mesh.axis_names), PartitionSpec()
 
     @functools.partial(
         jax.shard_map, mesh=mesh, in_specs=(whole, split), out_specs=split, check_vma=False

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxprox._component import require_count
+from jaxprox._meshes import on_any_mesh
 from jaxprox._programs import program
 from jaxprox._trees import replace, stop_gradient
 from jaxprox.engine.loop import (
@@ -43,6 +44,7 @@ def _unrolled(problem: Problem, trials: int) -> Solution:
     return replace(finish(lane), x=state.x, value=state.value, step_size=state.step_size, **report)
 
 
+@on_any_mesh
 def unroll(
     loss: LossLike,
     penalty: Penalty | None = None,

@@ -8,6 +8,7 @@ import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
+from jaxprox._meshes import on_any_mesh
 from jaxprox._programs import cold_program
 from jaxprox._trees import epsilon, real_dtype, replace
 from jaxprox.engine.minimize import solve_one
@@ -55,6 +56,7 @@ def top_of_path(problem: Problem) -> tuple[Array, PyTree]:
     return _top(problem)
 
 
+@on_any_mesh
 def lam_max(loss: LossLike, penalty: Penalty, x0: PyTree | None = None) -> Array:
     """The least `lam` at which every penalised coordinate stays at zero.
 

@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._component import require_count
 from jaxprox._inputs import as_numeric, canonical
+from jaxprox._meshes import on_any_mesh
 from jaxprox._programs import cold_program
 from jaxprox._progress import shown
 from jaxprox._trees import (
@@ -175,6 +176,7 @@ def _on_l0_grid(problem: Problem, moves: bool, mode: str, num: int, progress: bo
     return Path.of(joined([stop.solutions for stop in stops]), grid)
 
 
+@on_any_mesh
 def path(
     loss: LossLike,
     penalty: Penalty,

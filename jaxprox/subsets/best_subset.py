@@ -14,6 +14,7 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxprox._backend import is_cpu
 from jaxprox._component import enforce
 from jaxprox._inputs import canonical
+from jaxprox._meshes import on_any_mesh
 from jaxprox._random import seed_of
 from jaxprox._trees import is_traced, replace, take
 from jaxprox.engine.axes import Varying, split, with_lane
@@ -123,6 +124,7 @@ def _warn_above_rank(problem: Problem, x: Array) -> None:
         )
 
 
+@on_any_mesh
 def best_subset(
     loss: LossLike,
     penalty: Penalty,

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox._meshes import on_any_mesh
 from jaxprox._programs import cold_program
 from jaxprox._trees import flatten, is_staging, is_traced, replace, size, take
 from jaxprox.engine.lanes import on_host
@@ -113,6 +114,7 @@ def scores_of(
     return scores
 
 
+@on_any_mesh
 def select(
     loss: LossLike, penalty: Penalty, lams: Any = None, *, criterion: str = "ebic", **options: Any
 ) -> Selection:

@@ -11,6 +11,7 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox._component import enforce, parameters, require_count
 from jaxprox._inputs import as_numeric
+from jaxprox._meshes import on_any_mesh
 from jaxprox._progress import shown
 from jaxprox._random import seed_of
 from jaxprox._trees import is_staging, is_traced, replace, take
@@ -85,6 +86,7 @@ def _by_sweeps(
     return [take(solved, np.s_[i : i + folds.fits]) for i in range(0, count, folds.fits)]
 
 
+@on_any_mesh
 def cross_validate(
     loss: LossLike,
     penalty: Penalty,

@@ -6,6 +6,7 @@ from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox._component import require_count
+from jaxprox._meshes import on_any_mesh
 from jaxprox._trees import is_complex, is_staging, is_traced, replace
 from jaxprox.engine.minimize import minimize_batch
 from jaxprox.engine.problem import LossLike
@@ -18,6 +19,7 @@ from jaxprox.subsets.flat_problem import Counting
 from jaxprox.validation.folds import generator, shuffled
 
 
+@on_any_mesh
 def selection_frequencies(
     loss: LossLike,
     penalty: Penalty,

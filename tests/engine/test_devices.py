@@ -28,7 +28,7 @@ def passes(command):
 
 @pytest.mark.slow
 def test_four_devices():
-    assert passes([sys.executable, "on_devices.py"]) == 4
+    assert passes([sys.executable, "on_devices.py"]) == 5
 
 
 @pytest.mark.slow

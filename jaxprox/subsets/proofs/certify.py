@@ -15,6 +15,7 @@ from jaxtyping import Array, PyTree
 from jaxprox._backend import enable_x64, has_float64
 from jaxprox._component import require_count, static
 from jaxprox._inputs import canonical, require_finite
+from jaxprox._meshes import on_any_mesh
 from jaxprox._programs import cold_program
 from jaxprox._progress import shown
 from jaxprox._trees import is_staging, is_traced, replace, with_precision
@@ -125,6 +126,7 @@ class _Tree:
             yield
 
 
+@on_any_mesh
 def certify(
     loss: LossLike,
     penalty: Penalty,
