@@ -13,14 +13,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxprox._backend import is_cpu
 from jaxprox._component import Condition
 
 
 def largest(scores: Array, count: Array) -> Array:
     """A mask of exactly the `count` largest scores. Ties go to the lowest index.
 
-    `count` may be traced, which rules out `top_k`, and on CPU a sort costs far more than this
-    bisection on the bits of the scores.
+    `count` may be traced, which rules out `top_k`. An accelerator sorts. On a CPU that costs far
+    more than a bisection on the bits of the scores.
     """
     bits = jnp.finfo(scores.dtype).bits
     integer = jnp.dtype(f"int{bits}")
@@ -36,7 +37,10 @@ def largest(scores: Array, count: Array) -> Array:
         high = jnp.where(reached < count, middle - 1, jnp.where(reached == count, middle, high))
         return jnp.where(reached >= count, middle, low), high
 
-    cut, _ = jax.lax.while_loop(lambda b: b[0] < b[1], narrow, (jnp.min(keys), jnp.max(keys)))
+    if is_cpu():
+        cut, _ = jax.lax.while_loop(lambda b: b[0] < b[1], narrow, (jnp.min(keys), jnp.max(keys)))
+    else:
+        cut = jnp.sort(keys)[jnp.clip(len(keys) - count, 0, len(keys) - 1).astype(jnp.int32)]
     above, tied = keys > cut, keys == cut
     room = count - jnp.sum(above, dtype=jnp.int32)
     return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= room))
