@@ -11,9 +11,9 @@ from jaxprox._programs import program
 from jaxprox._progress import fold
 from jaxprox._trees import is_traced, replace, size, take
 from jaxprox.engine.axes import start_leaves
-from jaxprox.engine.devices import solve_lanes
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.stages import solve_starts
 
 _CHUNK_LANES, _CHUNK_NUMBERS = 2048, 2**22  # on each device
 
@@ -34,12 +34,13 @@ def _chunk(
     keep: int,
     tile: int | None,
     mesh: Mesh | None,
+    narrow: Problem | None,
 ) -> Solution:
     def start(number: Array) -> PyTree:
         x0 = problem.loss.as_point(draw(jax.random.fold_in(key, number)), "x0s(key)")
         return jax.tree.map(lambda a: jnp.where(number < total, a, jnp.nan), x0)  # fails at once
 
-    solved = solve_lanes(problem, start_leaves(jax.vmap(start)(numbers)), tile, mesh)
+    solved = solve_starts(problem, start_leaves(jax.vmap(start)(numbers)), tile, mesh, narrow)
     if kept is not None:
         solved = jax.tree.map(lambda *parts: jnp.concatenate(parts), kept, solved)
     return lowest(solved, keep)
@@ -53,6 +54,7 @@ def solve_drawn(
     keep: int,
     tile: int | None,
     mesh: Mesh | None,
+    narrow: Problem | None,
     progress: bool,
 ) -> Solution:
     """Start `i` is `draw(fold_in(key, i))`, so the result does not depend on the chunks."""
@@ -64,7 +66,7 @@ def solve_drawn(
 
     def absorb(index: Array, kept: Solution | None) -> Solution:
         numbers = index * lanes + jnp.arange(lanes, dtype=jnp.int32)
-        return _chunk(problem, draw, key, numbers, jnp.int32(total), kept, keep, tile, mesh)
+        return _chunk(problem, draw, key, numbers, jnp.int32(total), kept, keep, tile, mesh, narrow)
 
     shapes = eqx.filter_eval_shape(absorb, jnp.int32(0), None)
     blank = jax.tree.map(lambda a: jnp.zeros((keep, *a.shape[1:]), a.dtype), shapes)

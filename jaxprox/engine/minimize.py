@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -24,6 +25,7 @@ from jaxprox.engine.problem import LossLike, PenaltyLike, Problem, finalise, mak
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
+from jaxprox.engine.stages import for_search, solve_starts
 from jaxprox.losses.padding import padded
 from jaxprox.losses.with_args import WithArgs
 from jaxprox.solvers.base import Solver
@@ -131,6 +133,7 @@ def multistart(
     args: tuple[Any, ...] = (),
     has_aux: bool = False,
     keep_best: bool = False,
+    search_dtype: Any = None,
 ) -> Solution:
     """Solve one problem from many starts. `best()` of the result picks the winner.
 
@@ -144,6 +147,8 @@ def multistart(
         key: and from what. Start `i` uses `jax.random.fold_in(key, i)`.
         keep: Return only this many, the best first. For drawn starts the default is 8.
         progress: Whether drawn starts show a bar. Ctrl-C stops them in any case.
+        search_dtype: With `jnp.float32`, each start of a float64 problem is first solved in
+            float32, and then finished in float64 to `tol`.
 
     The other arguments are those of `minimize`.
     """
@@ -157,15 +162,16 @@ def multistart(
         if starts is not None or key is not None:
             raise ValueError("starts and key go with a function that draws each start.")
         problem = make_problem(loss, penalty, x0s, trace=trace, **options)
-        solutions = _batch(problem, (None, None, 0), tile, mesh)
+        solutions = _batch(problem, (None, None, 0), tile, mesh, staged=True, dtype=search_dtype)
         return reported(solutions if keep is None else lowest(solutions, keep), problem.loss, warn)
     if key is None:
         raise ValueError("A function that draws the starts needs key, and starts for their number.")
     starts, draw = require_count(starts, "starts"), Function.of(x0s).hoisted(key)
-    problem = finalise(make_problem(loss, penalty, draw(key), trace=trace, **options))
+    given = make_problem(loss, penalty, draw(key), trace=trace, **options)
+    problem, narrow = finalise(given), for_search(given, search_dtype)
     layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh, problem.loss)
     frozen = stop_gradient((problem, draw))
-    solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, progress)
+    solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, narrow, progress)
     solutions = _with_aux(problem, {}, _differentiable_batch(problem, {}, solutions))
     return reported(solutions, problem.loss, warn)
 
@@ -211,14 +217,20 @@ def minimize_batch(
 
 
 def _batch(
-    problem: Problem, in_axes: Sequence[Any], tile: int | None, mesh: Mesh | None
+    problem: Problem,
+    in_axes: Sequence[Any],
+    tile: int | None,
+    mesh: Mesh | None,
+    staged: bool = False,
+    dtype: Any = None,
 ) -> Solution:
     tile = None if tile is None else require_count(tile, "tile")
     first, varying = split(problem, in_axes)
     if first.options.guided and not any(name.startswith("loss") for name in varying):
         first = replace(first, loss=padded(first.loss))
     batch = finalise(first), canonical(varying)
-    solutions = solve_lanes(*stop_gradient(batch), tile, as_lane_mesh(mesh, problem.loss))
+    run = partial(solve_starts, narrow=for_search(first, dtype)) if staged else solve_lanes
+    solutions = run(*stop_gradient(batch), tile, as_lane_mesh(mesh, problem.loss))
     if is_traced(batch):
         solutions = _differentiable_batch(*batch, solutions)
     return _with_aux(*batch, solutions)
