@@ -9,7 +9,8 @@ import jax
 import numpy as np
 
 import jaxprox as jp
-from jaxprox._backend import enable_x64
+from jaxprox._backend import enable_x64, is_cpu
+from jaxprox._report import report
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -22,7 +23,11 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("-p", "--columns", type=int, default=2000, help="features")
     parser.add_argument("-k", "--nonzeros", type=int, help="true nonzeros; None is columns/20")
     parser.add_argument("--starts", type=int, default=512, help="random starts")
-    parser.add_argument("--dtype", choices=["float32", "float64"], default="float64", help="type")
+    usual = "float64" if is_cpu() else "float32"  # elsewhere float64 is slow or missing
+    parser.add_argument("--dtype", choices=["float32", "float64"], default=usual, help="type")
+    parser.add_argument(
+        "--report", action="store_true", help="time five calls on this device, and check them"
+    )
     parser.add_argument("--seed", type=int, default=0, help="seed of the problem and the starts")
     return parser
 
@@ -33,6 +38,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     n, p = args.rows, args.columns
     k = max(1, p // 20) if args.nonzeros is None else args.nonzeros
     with enable_x64(args.dtype == "float64"):
+        if args.report:
+            if not report(n, p, args.starts):
+                raise SystemExit("An answer is wrong on this device.")
+            return
         problem_key, starts_key = jax.random.split(jax.random.key(args.seed))
         try:
             problem = jp.datasets.planted(problem_key, n, p, k)
@@ -52,7 +61,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         best = solutions.best()
         recovered = jp.datasets.recovery(solutions.x, problem.x_true)
         device = jax.devices()[0]
-        report = {
+        lines = {
             "problem": f"{n} x {p}, {k} true nonzeros, {args.dtype}, lambda {problem.lam:.4g}",
             "device": f"{device.platform} ({device.device_kind})",
             "starts": f"{args.starts}, of which {solutions.converged.sum()} converged",
@@ -66,7 +75,7 @@ def main(argv: Sequence[str] | None = None) -> None:
                 f"{recovered.mean():.2f} on average"
             ),
         }
-    for name, line in report.items():
+    for name, line in lines.items():
         print(f"{name:<10} {line}")
 
 

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import close, lasso, regression
+from problems import close, exhaustive, l1_logistic, lasso, regression, uneven
 
 import jaxprox as jp
+from jaxprox.__main__ import main
 from jaxprox._backend import enable_x64
 
 A, b = regression()
@@ -42,10 +43,60 @@ def test_two_processes():
     assert passes([*ISOLATED, script, sys.executable]) == 4
 
 
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The library makes a GPU's choices, on whatever device there is."""
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
+
+
+def test_an_accelerator_counts_by_a_sort(accelerator):
+    v = np.array([3.0, -1, 1, 0, -7, 1])
+    for k in range(8):
+        kept = np.isin(np.arange(6), np.argsort(-abs(v), kind="stable")[:k])
+        close(jp.L0(max_nonzero=k).prox(v, 1.0), v * kept)
+    assert "while" not in str(jax.make_jaxpr(lambda v: jp.L0(max_nonzero=2).prox(v, 1.0))(v))
+
+
+@pytest.mark.slow
+def test_an_accelerators_searches_are_as_good(accelerator):
+    A, b = uneven(0)
+    loss, least = jp.LeastSquares(A, b), exhaustive(A, b)
+    lams = np.array([9.0, 2.0, 0.3])
+    best = np.min(least + lams[:, None] * np.arange(11), axis=1)
+    close(jp.best_subset(loss, jp.L0(2.0)).value, best[1])
+    close(jp.certify(loss, jp.L0(2.0), np.zeros(10)).value, best[1])
+    close(jp.best_subset(loss, jp.L0(lams), in_axes=(None, 0, None)).value, best)
+    close(jp.path(loss, jp.L0(), lams).value, best)
+    wide = jp.datasets.planted(jax.random.key(0), n=60, p=150, k=4)
+    assert np.array_equal(jp.best_subset(wide.loss, jp.L0(0.05)).x != 0, wide.x_true != 0)
+    assert np.all(jp.cross_validate(wide.loss, jp.L0()).x[wide.x_true != 0] != 0)
+
+
+@pytest.mark.slow
+def test_an_accelerators_paths_are_as_good(accelerator):
+    lams = np.array([20.0, 5, 1])
+    close(jp.path(LOSS, jp.L1(), lams).x, [lasso(A, b, lam) for lam in lams])
+    expected = [l1_logistic(A, b, lam) for lam in lams]
+    close(jp.path(jp.Logistic(A, b > 0), jp.L1(), lams).x, expected, 1e-5)
+    relayed, warm = (jp.path(LOSS, jp.MCP(), lams, mode=mode) for mode in ("auto", "decreasing"))
+    assert np.all(relayed.value <= warm.value + 1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+def test_the_report_checks_five_calls(dtype, capsys):
+    main(["--report", "-n", "60", "-p", "100", "--starts", "8", "--dtype", dtype])
+    assert capsys.readouterr().out.count("| ok |") == 5
+
+
 @pytest.mark.parametrize(
     "job",
     [
         lambda loss: jp.multistart(loss, jp.L0(1.0), A, tile=16).x,
+        lambda loss: jp.multistart(loss, jp.L0(max_nonzero=3), A).x,
         lambda loss: jp.path(loss, jp.L1(), [1.0, 2.0]).x,
         lambda loss: jp.path(loss, jp.MCP(), [1.0, 2.0]).x,
         lambda loss: jp.path(loss, jp.L0(), [1.0, 2.0]).x,
@@ -55,7 +106,7 @@ def test_two_processes():
     ],
 )
 @pytest.mark.slow
-def test_it_lowers_for_gpu_and_tpu_with_no_callback_and_full_precision(job):
+def test_it_lowers_for_gpu_and_tpu_with_no_callback_and_full_precision(job, accelerator):
     def flat(A):
         return jax.tree.leaves(job(jp.LeastSquares(A, b[:10])))
 
