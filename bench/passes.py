@@ -6,6 +6,7 @@ On a GPU the host waits for the device at each such pass. This counts them on a 
 nothing. To count another checkout, put it in PYTHONPATH.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -31,6 +32,8 @@ def counted(body: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def pretend() -> None:
+    if hasattr(os, "sched_setaffinity"):  # XLA's threads can deadlock on a GPU's wide batches
+        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     plain_while, plain_fori = jax.lax.while_loop, jax.lax.fori_loop
 
     def fori_loop(low: Any, high: Any, body: Any, start: Any, **options: Any) -> Any:
