@@ -98,8 +98,7 @@ def _begun(problem: Problem) -> Lane:
 
 
 def _no_rounds(problem: Problem) -> tuple[Plan, Solution]:
-    duals = jax.eval_shape(lambda: _begun(problem).answer.duals) if problem.solver.splits else None
-    return Plan.first(problem), replace(blank(problem), _duals=otu.tree_zeros_like(duals))
+    return Plan.first(problem), blank(problem)
 
 
 @program

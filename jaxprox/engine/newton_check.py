@@ -148,7 +148,8 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
     """`problem` is in its working variables, and its `x0` is where the solve began."""
     loss, penalty, first = problem.loss, problem.penalty, to_reals(x)
     norms = None if problem.frame is None else problem.frame.norms
-    blind = bool(problem.solver.own_tolerances) and loss.gradient_scale(x) is None
+    by_values = bool(problem.solver.own_tolerances) and not problem.solver.splits
+    blind = by_values and loss.gradient_scale(x) is None
 
     def on_face(walk: _Walk) -> _Walk:
         point, here = walk.point, from_reals(walk.point, x)

@@ -15,7 +15,7 @@ from jaxprox._inputs import canonical
 from jaxprox._trees import is_traced, real_dtype, replace
 from jaxprox.engine.frame import Frame
 from jaxprox.engine.gap import Gap
-from jaxprox.engine.stopping import AsReported, ObjectiveChange, Residuals, Stationarity, Test
+from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, Test
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.matrices import as_operator
 from jaxprox.losses.nonsmooth import NoLoss
@@ -94,7 +94,8 @@ def make_problem(
     keep_best: bool = False,
 ) -> Problem:
     """Convert the arguments. Their leaves may still carry batch axes."""
-    loss, penalty = with_args(loss, args, has_aux), as_penalty(penalty)
+    loss = with_args(loss, args, has_aux)
+    loss, penalty = None if loss is None else as_loss(loss), as_penalty(penalty)
     loss = NoLoss() if loss is None and not penalty.has_prox else as_loss(loss)
     guided, solver = solver is None, _default_solver(penalty) if solver is None else solver
     if not isinstance(solver, Solver):
@@ -122,7 +123,7 @@ def make_problem(
     x0, test = loss.as_point(x0, "x0"), _TESTS[stop]
     tolerances = test.tolerances
     if stop == "stationarity" and solver.own_tolerances:
-        test, tolerances = Residuals() if solver.splits else AsReported(), solver.own_tolerances
+        test, tolerances = AsReported(), solver.own_tolerances
     if tol is None:
         tol = tolerances[jnp.finfo(real_dtype(x0)).bits]
     build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options

@@ -7,12 +7,13 @@ interrupted for a check when it is slow.
 
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import epsilon, is_complex, matmul, real_dtype, replace, select, size
+from jaxprox._trees import epsilon, is_complex, matmul, real_dtype, replace, select, size, to_reals
 from jaxprox.engine.newton_check import SETTLED, SLACK, Check, check
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status, Trace
@@ -23,14 +24,21 @@ from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.l0 import L0
 from jaxprox.solvers.base import Stats
 from jaxprox.solvers.parts.points import rounding
+from jaxprox.solvers.splitting.augmented import Augmented
+from jaxprox.solvers.splitting.terms import Terms
 
 _PATIENCE, _BETWEEN_JUMPS = 1000, 50  # the default solver's steps in a round
-_MAX_ROUNDS, _FEW_COLUMNS = 500, 64
+_MAX_ROUNDS, _FEW_COLUMNS, _SPLIT_GAIN = 500, 64, 100
 _STALLED, _STEP_LIMIT = Status.stalled.value, Status.step_limit.value
 
 
+def _is_helped(problem: Problem) -> bool:
+    """Whether a slow run is interrupted for Newton steps. That would lose a splitting's state."""
+    return problem.options.guided and not problem.solver.splits
+
+
 def _patience(problem: Problem) -> float:
-    return _PATIENCE if problem.options.guided and problem.options.test.is_checked else np.inf
+    return _PATIENCE if _is_helped(problem) and problem.options.test.is_checked else np.inf
 
 
 class Plan(NamedTuple):
@@ -64,7 +72,10 @@ def blank(problem: Problem) -> Solution:
     """The result before the first round."""
     plan, length = Plan.first(problem), problem.options.trace_length
     log: Any = np.full(length, np.nan, plan.tol.dtype)
-    trace = Trace(log, log, log) if length else None
+    trace, duals = Trace(log, log, log) if length else None, None
+    if problem.solver.splits:
+        shapes = eqx.filter_eval_shape(_no_duals, problem)
+        duals = [np.zeros(one.shape, one.dtype) for one in shapes]
     return Solution(
         plan.x0,
         plan.tol,
@@ -74,7 +85,13 @@ def blank(problem: Problem) -> Solution:
         plan.tol,
         Stats(*[plan.spent] * 3),
         trace,
+        _duals=duals,
     )
+
+
+def _no_duals(problem: Problem) -> list[Array]:
+    own = Working.of(problem).problem
+    return Terms.of(own.loss, own.penalty, own.x0).no_duals()
 
 
 def joined(before: Solution, new: Solution) -> Solution:
@@ -147,7 +164,7 @@ def needs_check(problem: Problem, plan: Plan, solution: Solution) -> Array:
     passes = _passes(problem, solution)
     slow = (solution.status <= _STALLED) & (solution.steps < problem.options.max_steps)
     doubted = jnp.logical_not(_is_proven(problem, solution))
-    return (plan.number >= 0) & jnp.where(passes, doubted, slow & problem.options.guided)
+    return (plan.number >= 0) & jnp.where(passes, doubted, slow & _is_helped(problem))
 
 
 def unchecked(solution: Solution) -> Check:
@@ -157,13 +174,26 @@ def unchecked(solution: Solution) -> Check:
 
 def checked(problem: Problem, solution: Solution) -> Check:
     """The check is always made in the working variables, whichever the solver has."""
-    own, frame = Working.of(problem)
     tol = jnp.asarray(problem.options.tol, solution.value.dtype)
+    if problem.solver.splits:
+        return _checked_lagrangian(problem, solution, tol)
+    own, frame = Working.of(problem)
     # Differences give a solver few digits in float32, but the check must still mean something.
     slack = 100 if problem.solver.own_tolerances and tol.dtype.itemsize < 8 else 1
     found = check(own, frame.inward(solution.x), solution.step_size / frame.step_unit, tol / slack)
     x = found.x if problem.options.guided else solution.x
     return found._replace(measure=slack * found.measure, x=x)
+
+
+def _checked_lagrangian(problem: Problem, solution: Solution, tol: Array) -> Check:
+    """Where terms are kinked a gain is of first order, so `_SPLIT_GAIN·tol` of `F` is allowed."""
+    terms, step = Terms.of(problem.loss, problem.penalty, solution.x), solution.step_size
+    weights = [1 / (step * term.norm(to_reals(solution.x)) ** 2) for term in terms.links]
+    loss = Augmented(solution._duals, weights, terms)
+    own = replace(problem, loss=loss, penalty=terms.direct.penalty, frame=None)
+    looser = jnp.sqrt(_SPLIT_GAIN * jnp.maximum(tol, epsilon(tol)) / SLACK)
+    found = check(own, solution.x, step, looser)
+    return found._replace(measure=found.measure * tol / looser)
 
 
 def following(

@@ -81,12 +81,6 @@ class AsReported(Test):
         return new.stationarity
 
 
-class Residuals(AsReported):
-    """A splitting solver's measure of both optimality and feasibility."""
-
-    is_checked: ClassVar[bool] = False
-
-
 class ObjectiveChange(Test):
     """The change of the objective in one iteration, over its size."""
 

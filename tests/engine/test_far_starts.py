@@ -34,7 +34,7 @@ def test_converged_means_a_minimum(solver, dtype):
     def solve(case, centre, start):
         case, centre = np.array(case), np.array(centre, dtype)
         x0 = np.array(start, dtype) + np.zeros(2, dtype)
-        sol = jp.minimize(lambda x: chosen(x, case, centre), None, x0, solver, warn=False)
+        sol = jp.minimize(chosen, None, x0, solver, warn=False, args=(case, centre))
         return sol, float(chosen(np.asarray(sol.x, float), case, centre))
 
     least = [0, 4 - 4 * np.log(2), 2, 0]
@@ -104,3 +104,14 @@ def test_lanes_take_their_own_number_of_rounds(wrap):
     sols = wrap(lambda starts: jp.multistart(rosenbrock, None, starts, tile=2, warn=False))(starts)
     assert sols.converged.tolist() == [True, True, False, True, True] and sols.steps[0] == 1
     close(np.delete(sols.x, 2, axis=0), 1, 1e-2)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_a_sum_from_a_far_start(dtype):
+    """The two constraints are slack at the minimum."""
+    penalty = jp.Ball(1e4) + jp.Box(-1e3, 1e3).of(np.array([[1, -0.1]], dtype))
+    for case, start, least in [(0, 100, 0), (0, 10, 0), (1, 30, 4 - 4 * np.log(2)), (2, 500, 2)]:
+        args = np.array(case), np.array(0, dtype)
+        sol = jp.minimize(chosen, penalty, np.full(2, start, dtype), args=args, warn=False)
+        assert not sol.converged or sol.value - least <= 5e-3, (case, start)
+        assert sol.converged or case == 0

@@ -16,6 +16,8 @@ from jaxprox.solvers.parts.momentum import extrapolate, next_t
 from jaxprox.solvers.parts.points import Pair, Point, bend, evaluate, proximal_trial
 from jaxprox.solvers.parts.steps import Fixed
 
+_GROW = 1.1
+
 
 class _Momentum(NamedTuple):
     y: Point
@@ -56,14 +58,12 @@ class ProximalGradient(Solver):
         *,
         backtrack: bool | None = None,
         shrink: Any = 0.5,
-        grow: Any = None,
+        grow: Any = _GROW,
     ) -> None:
         self.schedule = step if isinstance(step, Fixed | None) else Fixed(step)
         self.backtrack = step is None if backtrack is None else backtrack
-        warn_if_unused(
-            self, grow is not None and not self.backtrack, "grow", "with no backtracking"
-        )
-        self.shrink, self.grow = shrink, (1.1 if grow is None else grow) if self.backtrack else 1.0
+        warn_if_unused(self, grow is not _GROW and not self.backtrack, "grow", "with a fixed step")
+        self.shrink, self.grow = shrink, grow if self.backtrack else 1.0
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         if self.schedule is None and self.backtrack:

@@ -20,6 +20,8 @@ from jaxprox.solvers.second_order.quasi_newton import Modelling
 
 _RESTART = 1e-2  # the momentum is cleared once changes of `G` have cut `σ` to this share
 
+_WARMUP = 10
+
 
 class _Memory(NamedTuple):
     metric: Any
@@ -42,7 +44,7 @@ class AcceleratedQuasiNewton(Modelling):
         metric: `LBFGS()` (the default) or `BFGS()`.
         hessian: `H₀`, a positive definite matrix. With the identity this is FISTA with full
             backtracking. Its updates are those of `BFGS()`.
-        warmup: The iterations that learn `H₀`, with no momentum: 10, or 0 if `hessian` is given.
+        warmup: The iterations that learn `H₀`, with no momentum, if there is no `hessian`.
         varying: Whether to go on updating the Hessian after that. Each update cuts the momentum,
             which is cleared when little is left.
         grow: The factor on `σ` between iterations.
@@ -61,7 +63,7 @@ class AcceleratedQuasiNewton(Modelling):
         *,
         hessian: Any = None,
         varying: bool = False,
-        warmup: Any = None,
+        warmup: Any = _WARMUP,
         grow: Any = 1.1,
         **model: Any,
     ) -> None:
@@ -71,7 +73,10 @@ class AcceleratedQuasiNewton(Modelling):
         warn_if_unused(self, unused, "LBFGS", "with a hessian, which is updated by dense BFGS")
         super().__init__(metric if hessian is None else BFGS(), **model)
         self.hessian, self.varying, self.grow = hessian, varying, grow
-        self.warmup = (10 if hessian is None else 0) if warmup is None else warmup
+        warn_if_unused(
+            self, hessian is not None and warmup is not _WARMUP, "warmup", "with a hessian"
+        )
+        self.warmup = warmup if hessian is None else 0
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = probed_start(loss, penalty, x0)

@@ -12,37 +12,12 @@ from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.line_search import probed_start
+from jaxprox.solvers.splitting.augmented import Augmented
 from jaxprox.solvers.splitting.base import Splitting, value_and_infeasibility
 from jaxprox.solvers.splitting.terms import Terms
 
 _INNER = NPG()
 _INNER_STEPS, _GROWTH = 200, 4.0
-
-
-class _Augmented(Loss):
-    """`f + Σ (ρ/2)·dist²(Kx + y/ρ, C)`. It lives inside one solver step."""
-
-    duals: list[Array]
-    weights: list[Array]
-    terms: Terms
-
-    def __call__(self, x: PyTree) -> Array:
-        return self.value_and_grad(x)[0]
-
-    def pulled(self, v: Array) -> tuple[list[Array], list[Array], Array]:
-        """Each nearest point, each next multiplier, and what they add to `f`."""
-        nearest, duals, added = [], [], jnp.zeros((), v.dtype)
-        for term, y, rho in zip(self.terms.links, self.duals, self.weights, strict=True):
-            w = term.forward(v) + y / rho
-            nearest.append(term.prox(w, 1 / rho))
-            duals.append(rho * (w - nearest[-1]))
-            added += jnp.sum(duals[-1] ** 2) / (2 * rho)
-        return nearest, duals, added
-
-    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
-        value, gradient = self.terms.value_and_grad(to_reals(x))
-        _, duals, added = self.pulled(to_reals(x))
-        return value + added, from_reals(gradient + self.terms.pull(duals), x)
 
 
 class _Memory(NamedTuple):
@@ -83,8 +58,8 @@ class AugmentedLagrangian(Splitting):
         inner = _INNER.init(self._loss(terms, memory), terms.direct.penalty, x)
         return memory._replace(inner=inner, age=jnp.int32(0))
 
-    def _loss(self, terms: Terms, memory: _Memory) -> _Augmented:
-        return _Augmented(memory.held, [memory.rho / norm**2 for norm in memory.norms], terms)
+    def _loss(self, terms: Terms, memory: _Memory) -> Augmented:
+        return Augmented(memory.held, [memory.rho / norm**2 for norm in memory.norms], terms)
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         x0 = as_loss(loss).as_point(x0, "x0")

@@ -18,6 +18,7 @@ class Splitting(Solver):
 
     own_tolerances: ClassVar[dict[int, float]] = {32: 1e-5, 64: 1e-9}
     splits: ClassVar[bool] = True
+    is_scale_free: ClassVar[bool] = True
 
     def multipliers(self, state: State) -> list[Array]:
         return state.memory.duals
