@@ -120,9 +120,9 @@ class PrimalDual(Splitting):
             terms, v, smooth, nearest, duals, old.norms, reach
         )
         force = jnp.maximum(force, 0.1 * old.curvature * max_abs(v))
-        residual = jnp.maximum(
-            infeasible, ratio(max_abs(gradient + normal + terms.pull(duals)), force)
-        )
+        # The multipliers come from differences of points, so this much of their pull is rounding.
+        left = max_abs(gradient + normal + terms.pull(duals)) - epsilon(v) * max_abs(v) / a
+        residual = jnp.maximum(infeasible, ratio(jnp.maximum(left, 0), force))
 
         onward = self._onward(old, new, shares, curvature)
         if self.newton or self.newton is None and len(v) <= _NEWTON_SIZE:
