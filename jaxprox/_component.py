@@ -7,7 +7,6 @@ transformation nothing can raise, so the engine turns it into `Status.invalid_in
 import dataclasses
 import numbers
 import operator
-import warnings
 from collections.abc import Iterator
 from typing import Any, Literal
 
@@ -19,6 +18,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox._inputs import as_numeric, is_number_list
 from jaxprox._trees import is_complex, is_traced, replace
+from jaxprox._warnings import warn_caller
 
 Parameter = Any
 """A number, an array or a pytree of them."""
@@ -100,7 +100,7 @@ def require_count(value: Any, name: str) -> int:
 
 def warn_if_unused(owner: Any, unused: bool, name: str, why: str) -> None:
     if unused:
-        warnings.warn(f"{type(owner).__name__} does not use {name} {why}.", stacklevel=5)
+        warn_caller(f"{type(owner).__name__} does not use {name} {why}.")
 
 
 def static(**default: Any) -> Any:

@@ -1,12 +1,12 @@
 """The warning of an eager call that has not converged."""
 
-import warnings
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxprox._trees import is_traced
+from jaxprox._warnings import warn_caller
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Status
 from jaxprox.losses.base import Loss
 from jaxprox.losses.columns import stored
@@ -52,5 +52,5 @@ def reported(
         slow = np.isin(status, (Status.step_limit, Status.stalled)).any()
         advice = _awkward_column(loss, names) if slow else ""
         message = f"The solve did not converge. {solution.message}{advice}"
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warn_caller(message, ConvergenceWarning)
     return solution

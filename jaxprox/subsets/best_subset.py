@@ -1,7 +1,6 @@
 """The strongest ℓ0 search: walks of full-refit moves, with batched NPG and recombination."""
 
 import numbers
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -17,6 +16,7 @@ from jaxprox._inputs import canonical
 from jaxprox._meshes import on_any_mesh
 from jaxprox._random import seed_of
 from jaxprox._trees import is_traced, replace, take
+from jaxprox._warnings import warn_caller
 from jaxprox.engine.axes import Varying, split, with_lane
 from jaxprox.engine.devices import as_lane_mesh
 from jaxprox.engine.lanes import is_on_host, over_lanes, repeated
@@ -117,10 +117,9 @@ def _warn_above_rank(problem: Problem, x: Array) -> None:
             rank if used.size and np.linalg.matrix_rank(used) >= asked else np.linalg.matrix_rank(A)
         )
     if asked > rank:
-        warnings.warn(
+        warn_caller(
             f"A size of {asked:.0f} is above the rank of A, which is at most {rank}. Many supports "
-            "then fit equally well: ask for fewer nonzeros, or add an l2 term.",
-            stacklevel=3,
+            "then fit equally well: ask for fewer nonzeros, or add an l2 term."
         )
 
 

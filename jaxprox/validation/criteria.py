@@ -1,7 +1,6 @@
 """Chooses λ by an information criterion, from one path and no folds."""
 
 import math
-import warnings
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +11,7 @@ from jaxtyping import Array, PyTree
 from jaxprox._meshes import on_any_mesh
 from jaxprox._programs import cold_program
 from jaxprox._trees import flatten, is_staging, is_traced, replace, size, take
+from jaxprox._warnings import warn_caller
 from jaxprox.engine.lanes import on_host
 from jaxprox.engine.problem import LossLike
 from jaxprox.losses.base import as_loss
@@ -106,10 +106,9 @@ def scores_of(
     judged = (chosen <= max(n / 4, chosen.min())) | (candidates <= n / 2)
     scores = np.where(judged & np.isfinite(scores), scores, np.inf)
     if not judged.all() and chosen[np.argmin(scores)] == chosen[judged].max():
-        warnings.warn(
+        warn_caller(
             f"{criterion.upper()} chose the largest model that it can judge, with a quarter as "
-            "many columns as rows. Try 'ebic', or cross-validation.",
-            stacklevel=3,
+            "many columns as rows. Try 'ebic', or cross-validation."
         )
     return scores
 

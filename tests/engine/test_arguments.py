@@ -56,6 +56,7 @@ def test_a_pair_without_has_aux_is_named():
         jp.minimize(squares, None, ZERO, args=(A, b))
 
 
+@pytest.mark.slow
 def test_keep_best_ends_below_every_iterate():
     A, b = regression(3, n=20, p=40, noise=1.0, correlation=0.8)
     starts, solver = np.random.default_rng(0).normal(size=(60, 40)), jp.NPG(reference=jp.MaxOf(20))
@@ -97,3 +98,9 @@ def test_a_loop_follows_new_data(solver):
 def test_an_unused_argument_is_named(build, name):
     with pytest.warns(UserWarning, match=f"does not use {name}"):
         build()
+
+
+def test_a_warning_points_at_the_callers_line():
+    with pytest.warns(jp.ConvergenceWarning) as seen:
+        solved(b, max_steps=1)
+    assert seen[0].filename == __file__
