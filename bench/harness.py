@@ -27,6 +27,14 @@ def timed(job: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - began, result
 
 
+def first_and_warm(job: Callable[[], Any]) -> tuple[float, float, Any]:
+    """The first call's seconds, the best of later ones that fill half a second, and the result."""
+    first, later = timed(job), [timed(job)[0]]
+    while len(later) < 8 and sum(later) < 0.5:
+        later.append(timed(job)[0])
+    return first[0], min(later), first[1]
+
+
 def race(jobs: dict[str, Callable[[], Any]], rounds: int = 3) -> dict[str, tuple[float, Any]]:
     """The best time of each job, and its result. Warm the jobs up first.
 

@@ -1,6 +1,6 @@
 """Compares the solvers: on 20 regressions with ℓ0, ℓ1 and MCP, and on harder special cases.
 
-python bench/methods.py [--only profiles|jaxopt|conditioning|box|sweeps|holder] [--plot FILE.png]
+python bench/methods.py [--only profiles|constants|strategies|jaxopt|... ] [--plot FILE.png]
 """
 
 import argparse
@@ -87,6 +87,63 @@ def profiles(plot: str | None) -> None:
             ax.get_legend().set_visible(measure == "objective")
     if plot:
         figure.savefig(plot, dpi=70)
+
+
+def constants() -> Iterator[Any]:
+    """NPG's memory, shrink and decrease, and then the extrapolated methods, on the ℓ0 problems.
+
+    The published count is one gradient for each line search, with memory 5.
+    """
+    five = jp.MaxOf(5)
+    solvers = {
+        **{f"memory {m}": jp.NPG(reference=jp.MaxOf(m)) for m in (1, 5, 15, 50)},
+        **{f"shrink {s}": jp.NPG(reference=five, shrink=s) for s in (0.1, 0.5, 0.9)},
+        **{f"decrease {d}": jp.NPG(reference=five, decrease=d) for d in (1e-4, 0.1, 0.9)},
+        "ANPG": jp.ANPG(),
+        "ANPG, restart": jp.ANPG(restart=True),
+        "NonmonotoneAPG": jp.NonmonotoneAPG(),
+    }
+    table = []
+    for A, b in problems():
+        loss, top, L = jp.LeastSquares(A, b), np.max(abs(b @ A)), np.linalg.norm(A, 2) ** 2
+        problem = loss, jp.L0(0.1 * top**2 / (2 * L)), np.zeros(A.shape[1])
+        table.append([])
+        for solver in solvers.values():
+            sol = jp.minimize(*problem, solver, tol=1e-5 * L / top, warn=False)
+            table[-1].append(
+                [sol.stats.gradients, searches(solver, *problem, sol.steps), sol.value]
+            )
+    table = np.array(table, float)
+    table[..., 2] /= table[..., 2].min(axis=1, keepdims=True)
+    yield from zip(solvers, *np.median(table, axis=0).T, strict=True)
+
+
+@jax.jit
+def searches(solver: Any, loss: Any, penalty: Any, x0: Any, steps: Any) -> Any:
+    """The line searches of `steps` iterations. An extrapolated method's safeguard is a second."""
+    if not isinstance(solver, jp.ANPG | jp.NonmonotoneAPG):
+        return steps
+
+    def trial(now: Any) -> Any:
+        state = solver.step(loss, penalty, now[0])
+        return state, now[1] + state.accepted, now[2] + (state.accepted & now[0].memory.from_x)
+
+    start = solver.init(loss, penalty, x0), 0, 0
+    last = jax.lax.while_loop(lambda now: (now[1] < steps) & ~now[0].stalled, trial, start)
+    return last[1] + last[2]
+
+
+def strategies() -> Iterator[Any]:
+    """The three ways through λ0, with NPG alone, on ten planted problems with validation rows."""
+    for strategy in ("decreasing", "increasing", "adaptive"):
+        rows = []
+        for seed in range(10):
+            both = jp.datasets.planted(jax.random.key(seed), 378, 499, 20)
+            seen, held = (jp.LeastSquares(both.A[i::2], both.b[i::2]) for i in (0, 1))
+            options = {"validation": held, "strategy": strategy, "effort": None, "warn": False}
+            cv = jp.cross_validate(seen, jp.L0(), solver=jp.NPG(), **options)
+            rows.append([jp.datasets.recovery(cv.x, both.x_true), cv.errors.min(), len(cv.lams)])
+        yield strategy, *np.mean(rows, axis=0)
 
 
 def beside_jaxopt() -> Iterator[Any]:
@@ -214,7 +271,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "--only",
-        choices=["profiles", "jaxopt", "conditioning", "box", "sweeps", "holder"],
+        choices=[
+            "profiles",
+            "constants",
+            "strategies",
+            "jaxopt",
+            "conditioning",
+            "box",
+            "sweeps",
+            "holder",
+        ],
         nargs="+",
     )
     parser.add_argument("--plot", help="where to save the performance profiles")
@@ -222,6 +288,8 @@ def main() -> None:
     print_machine()
     per_problem = ["Gradients", "s", "Converged"]
     tables = {
+        "constants": (["ℓ0, medians", "Gradients", "As published", "F over the best"], constants()),
+        "strategies": (["Strategy", "Mean recovery", "Held-out error", "Solves"], strategies()),
         "jaxopt": (["Lasso", "ms", "Gap"], beside_jaxopt()),
         "conditioning": (["meats, then breast cancer", *per_problem * 2], conditioning()),
         "box": (["Box", "Iterations", "Values of f", "ms", "F"], box()),

@@ -107,11 +107,15 @@ def compare(name: str, A: Any, b: Any, lam: float, starts: Any, rounds: int) -> 
     host = [np.asarray(a) for a in (A, b, starts)]
     A, b, starts = map(jnp.asarray, (A, b, starts))
     loss, penalty = jp.LeastSquares(A, b), jp.L0(lam)
-    solutions = jp.multistart(loss, penalty, starts, **SETTINGS)
+    first, solutions = timed(lambda: jp.multistart(loss, penalty, starts, **SETTINGS))
+    run = functools.partial(jp.multistart, loss, penalty, starts)
     jobs = {
-        "jaxprox": lambda: jp.multistart(loss, penalty, starts, **SETTINGS).value,
+        "NPG, to 1e-7 in F": lambda: run(**SETTINGS).value,
+        "all defaults": lambda: run(warn=False).value,
+        "search_dtype=float32": lambda: run(warn=False, search_dtype=jnp.float32).value,
         "products alone": bare_products(A, int(solutions.stats.gradients.sum())),
     }
+    firsts = {label: timed(job)[0] if i else first for i, (label, job) in enumerate(jobs.items())}
     results = race(jobs, rounds)
     peers = {"NumPy loop": lambda: [numpy_npg(host[0], host[1], lam, x) for x in host[2]]}
     for label, acceleration in (("jaxopt", True), ("jaxopt, no acceleration", False)):
@@ -120,13 +124,13 @@ def compare(name: str, A: Any, b: Any, lam: float, starts: Any, rounds: int) -> 
             jaxopt_solver(acceleration).lower(*inputs).compile(), *inputs
         )
     results |= race(peers, rounds=1)
-    ours = results["jaxprox"][0] / len(starts)
+    ours = results["all defaults"][0] / len(starts)
     for label, (seconds, values) in results.items():
         quality = (
             ("", "") if label == "products alone" else (np.median(values), float(np.min(values)))
         )
         each = seconds / len(starts)
-        yield name, label, 1e3 * each, each / ours, *quality
+        yield name, label, firsts.get(label, ""), 1e3 * each, each / ours, *quality
 
 
 def planted(count: int) -> tuple[Any, jax.Array]:
@@ -188,7 +192,7 @@ def main() -> None:
     args = parser.parse_args()
     print_machine()
     print_table(
-        ["Problem", "Method", "ms a start", "Time over jaxprox's", "Median F", "Best F"],
+        ["Problem", "Method", "First, s", "ms a start", "Over the default's", "Median F", "Best F"],
         comparisons(args.starts, args.only, args.rounds),
     )
     if args.only in (None, "scaling"):

@@ -1,192 +1,239 @@
-"""Lasso paths and cross-validation beside scikit-learn, celer, skglm and adelie; choosing λ0.
+"""Paths of 100 λ with an intercept, by the default call, beside glmnet and the Python peers.
 
-python bench/paths.py [--only lasso|modes|recovery|held-out]
+python bench/paths.py [--only glmnet|peers|others|scaling ...] [--tables diabetes ...]
 
-adelie pins an old NumPy, so it is optional. It runs on a new one after
-`pip install ipython; pip install --no-deps adelie`.
+"Excess" is the most by which our objective is above the peer's at any λ, over the loss at zero.
 """
 
 import argparse
 import functools
-import importlib.util
-import os
-import warnings
+import itertools
+import multiprocessing
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import celer
-import fastsparsegams
 import jax
 import joblib
 import numpy as np
-import skglm
-from harness import print_machine, print_table, race, timed
-from regressions import lasso_gap, real_regressions
-from sklearn import linear_model
-from sklearn.model_selection import KFold, train_test_split
+from glmnet import AVAILABLE, glmnet
+from harness import first_and_warm, peak_gib, print_machine, print_table, timed
+from path_peers import PEERS, quietly
+from path_problems import FAMILIES, TABLES, Table, generated
+from scipy.special import logsumexp
 
 import jaxprox as jp
-from jaxprox.sklearn import BestSubsetRegressorCV
 
 jax.config.update("jax_enable_x64", True)
 
-CORES = joblib.cpu_count()
-GAP = 1e-6
-GIVE_UP = 3.0  # seconds, after which a peer is not tried at a tighter tolerance
-MODES = ("decreasing", "batch")
-FOLDS = KFold(5, shuffle=True, random_state=0)
+SLACK = 1e-6  # a Python peer may end this far above us
+GIVE_UP = 1.5  # seconds, after which it is not tried at a tighter tolerance
 
 
-# Each peer takes λ over the number of rows, and returns a row for each.
-def by_sklearn(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
-    return linear_model.lasso_path(A, b, alphas=alphas, tol=tol, max_iter=100_000)[1].T
+def excess(objective: Callable[[Any], Any], ours: Any, theirs: Any) -> float:
+    """Over the λ that the peer reached."""
+    ours, size = np.asarray(ours), abs(objective(0 * theirs[:1])[0])
+    return float(np.max(objective(ours)[: len(theirs)] - objective(theirs)) / size)
 
 
-def by_lars(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
-    kinks, _, x = linear_model.lars_path(A, b, method="lasso", alpha_min=alphas[-1], max_iter=10**4)
-    place = np.interp(-alphas, -kinks, np.arange(len(kinks)))
-    share = place % 1
-    return (
-        x[:, np.floor(place).astype(int)] * (1 - share) + x[:, np.ceil(place).astype(int)] * share
-    ).T
+def elastic(table: Table, family: str, ratio: float, xs: np.ndarray) -> np.ndarray:
+    w, lams = xs[:, :-1], table.lams(family, ratio)[: len(xs)]
+    return table.misfits(family, xs) + lams * np.sum(ratio * abs(w) + (1 - ratio) * w**2 / 2, 1)
 
 
-def by_celer(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
-    return celer.celer_path(A, b, "lasso", alphas=alphas, tol=tol, prune=True)[1].T
+def beside_glmnet(names: list[str]) -> Iterator[Any]:
+    gains = []
+    for name in names:
+        table = TABLES[name]()
+        for family, ratio in itertools.product(FAMILIES, (1.0, 0.5)):
+            lams, penalty = (
+                table.lams(family, ratio),
+                jp.ElasticNet(1, ratio, weights=table.weights),
+            )
+            penalty = jp.L1(weights=table.weights) if ratio == 1 else penalty
+            job = functools.partial(jp.path, table.loss(family), penalty, lams, warn=False)
+            first, warm, path = first_and_warm(job)
+            seconds, xs = glmnet(table.X, table.y[family], family, ratio, lams)
+            above = excess(functools.partial(elastic, table, family, ratio), path.x, xs)
+            gains.append(seconds / warm)
+            done = int(path.converged.sum())
+            yield name, family, ratio, first, warm, seconds, gains[-1], f"{above:.0e}", done
+    yield "Geometric mean; least", *[""] * 5, np.exp(np.log(gains).mean()), min(gains), ""
 
 
-def by_skglm(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
-    return skglm.Lasso(tol=tol * alphas[0], fit_intercept=False).path(A, b, alphas)[1].T
+def loosest(run: Callable[[float], Any], objective: Any, ours: Any) -> tuple[float, Any]:
+    """A peer's seconds at the loosest tolerance that comes within `SLACK`, and that or `None`."""
+    for tol in 10.0 ** -np.arange(3, 9):
+        seconds, xs = timed(functools.partial(run, tol))
+        if xs is None:
+            return np.nan, None
+        if np.max(objective(xs) - objective(ours)) <= SLACK * abs(objective(0 * ours[:1])[0]):
+            return min(
+                seconds, timed(functools.partial(run, tol))[0]
+            ) if seconds < 1 else seconds, tol
+        if seconds > GIVE_UP:
+            break
+    return seconds, None
 
 
-def by_adelie(A: np.ndarray, b: np.ndarray, alphas: np.ndarray, tol: float) -> np.ndarray:
-    import adelie
-
-    options = {"intercept": False, "early_exit": False, "progress_bar": False, "max_iters": 10**7}
-    fit = adelie.grpnet(A, adelie.glm.gaussian(b), lmda_path=alphas, tol=tol**2, **options)
-    return np.pad(fit.betas.toarray(), ((0, len(alphas) - len(fit.lmdas)), (0, 0)))
+def cell(seconds: float, tol: Any) -> Any:
+    return seconds if tol else "" if np.isnan(seconds) else f"> {seconds:.2g}"
 
 
-PEERS = {"scikit-learn": by_sklearn, "its LARS": by_lars, "celer": by_celer, "skglm": by_skglm}
-if importlib.util.find_spec("adelie"):
-    # adelie's default would pin this process, and the peers' workers with it, to one core.
-    os.environ["OMP_PROC_BIND"] = "FALSE"
-    PEERS["adelie"] = by_adelie
+def with_folds(table: Table, family: str, pool: joblib.Parallel) -> list[Any]:
+    X, y, lams, labels = (
+        table.X,
+        table.y[family],
+        table.lams(family, 1),
+        np.arange(len(table.X)) % 5,
+    )
+    problem = table.loss(family), jp.L1(weights=table.weights), lams
+    _, warm, path = first_and_warm(lambda: jp.path(*problem))
+    objective, found = functools.partial(elastic, table, family, 1), {}
+    for peer in PEERS:
+        run = functools.partial(quietly, peer, X, y, family)
+        run(lams[:2] / len(y), 1e-2)
+        found[peer] = loosest(functools.partial(run, lams / len(y)), objective, np.asarray(path.x))
+    folded = {"glmnet": glmnet(X, y, family, 1, lams, labels + 1)[0]} if AVAILABLE else {}
+    reached = {peer: both for peer, both in found.items() if both[1]}
+    if reached:
+        peer = min(reached, key=reached.__getitem__)
+        settings = family, lams / len(y), reached[peer][1]
+        rows = [labels != k for k in range(6)]
+        fits = [joblib.delayed(quietly)(peer, X[i], y[i], *settings) for i in rows]
+        folded[peer] = first_and_warm(lambda: pool(fits))[1]
+    ours = first_and_warm(lambda: jp.cross_validate(*problem, folds=labels).path)[1]
+    best = min(folded, key=folded.__getitem__)
+    return [warm, *(cell(*both) for both in found.values()), ours, best, folded[best] / ours]
 
 
-def quietly(peer: Callable[..., np.ndarray], A: np.ndarray, *rest: Any, **named: Any) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):
-        return peer(np.asfortranarray(A), *rest, **named)
+def beside_peers(names: list[str]) -> Iterator[Any]:
+    with joblib.Parallel(n_jobs=-1) as pool:
+        for name in (name for name in names if name not in ("wide", "tall", "sparse")):
+            table = TABLES[name]()
+            for family in FAMILIES:
+                yield name, family, *with_folds(table, family, pool)
 
 
-def lasso(name: str, A: np.ndarray, b: np.ndarray, pool: joblib.Parallel) -> list[Any]:
-    """Each peer gets the loosest tolerance that meets the gap at every λ."""
-    loss, lams = jp.LeastSquares(A, b), np.max(abs(b @ A)) * np.geomspace(1, 0.01, 100)
-    alphas, options = lams / len(b), {"stop": "gap", "tol": GAP}
+def grouped(table: Table) -> list[Any]:
+    """Groups of five neighbours."""
+    X, y, groups = table.X, table.y["gaussian"], np.arange(table.X.shape[1]) // 5
+    members = groups[:, None] == np.unique(groups)
+    lams = np.sqrt((y @ X) ** 2 @ members).max() * np.geomspace(1, 0.01, 100)
+    weights = np.append(np.ones(members.shape[1]), 0)
+    penalty = jp.GroupL1(1, np.append(groups, len(groups)), weights=weights)
+    first, warm, path = first_and_warm(
+        functools.partial(jp.path, table.loss("gaussian"), penalty, lams)
+    )
 
-    def worst(xs: np.ndarray) -> float:
-        return max(lasso_gap(A, b, lam, x) for lam, x in zip(lams, np.asarray(xs), strict=True))
+    def objective(xs: np.ndarray) -> np.ndarray:
+        norms = np.sqrt(xs[:, :-1] ** 2 @ members).sum(axis=1)
+        return table.misfits("gaussian", xs) + lams[: len(xs)] * norms
 
-    cells, reached = [], {}
-    for label, peer in PEERS.items():
-        quietly(peer, A, b, alphas[:2], 1e-3)
-        for tol in 5 * 10.0 ** -np.arange(7, 11):
-            seconds, xs = timed(functools.partial(quietly, peer, A, b, alphas, tol))
-            if (gap := worst(xs)) <= GAP or seconds > GIVE_UP or peer is by_lars:
-                break
-        cells.append(seconds if gap <= GAP else f"{seconds:.2g}, gap {gap:.0e}")
-        reached |= {label: (seconds, tol)} if gap <= GAP else {}
-    fastest = min(reached, key=lambda label: reached[label][0])
-    run = functools.partial(quietly, PEERS[fastest], alphas=alphas, tol=reached[fastest][1])
-    rows = [np.arange(len(b)), *(train for train, _ in FOLDS.split(A))]
-    jobs = {
-        "path": lambda: jp.path(loss, jp.L1(), lams, **options).x,
-        "peer": lambda: run(A, b=b),
-        "folds": lambda: jp.cross_validate(loss, jp.L1(), lams, folds=FOLDS, **options).path.x,
-        "peer folds": lambda: pool(joblib.delayed(run)(A[i], b=b[i]) for i in rows),
-    }
-    assert joblib.cpu_count() == CORES, "a peer has pinned the process to fewer cores"
-    results = race(jobs, 3 if reached[fastest][0] > 0.2 else 12)
-    assert max(worst(results[job][1]) for job in ("path", "folds")) <= GAP
-    ours, peer, folds, peer_folds = (seconds for seconds, _ in results.values())
-    cells[list(PEERS).index(fastest)] = peer
-    return [name, ours, *cells, peer / ours, folds, peer_folds, peer_folds / folds]
+    options = {"groups": np.arange(0, len(groups), 5), "penalty": weights[:-1]}
+    run = functools.partial(quietly, "adelie", X, y, "gaussian", lams / len(y), **options)
+    seconds, tol = loosest(run, objective, np.asarray(path.x))
+    return [first, warm, cell(seconds, tol), seconds / warm, ""]
 
 
-def regressions() -> dict[str, Any]:
-    planted = jp.datasets.planted(jax.random.key(0))
-    return {"planted": (np.array(planted.A), np.array(planted.b))} | real_regressions()
+def concave(table: Table, gamma: float = 3.0) -> list[Any]:
+    """The minima are local, so the last cell is our mean objective over skglm's."""
+    X, y, lams = table.X, table.y["gaussian"], table.lams("gaussian", 1)
+    penalty = jp.MCP(1, gamma / len(y), weights=table.weights)
+    job = functools.partial(jp.path, table.loss("gaussian"), penalty, lams, warn=False)
+    first, warm, path = first_and_warm(job)
+    run = functools.partial(quietly, "skglm", X, y, "gaussian", tol=1e-5, gamma=gamma)
+    run(lams[:2] / len(y))
+    seconds, xs = timed(functools.partial(run, lams / len(y)))
+
+    def objective(xs: np.ndarray) -> float:
+        w = np.minimum(abs(xs[:, :-1]), gamma * lams[:, None] / len(y))
+        terms = lams[:, None] * w - len(y) * w**2 / (2 * gamma)
+        return np.mean(table.misfits("gaussian", xs) + terms.sum(axis=1))
+
+    return [first, warm, seconds, seconds / warm, objective(np.asarray(path.x)) / objective(xs)]
 
 
-def lassos() -> Iterator[Any]:
-    with joblib.Parallel(n_jobs=CORES) as pool:
-        for name, (A, b) in regressions().items():
-            yield lasso(name, A, b, pool)
+def softmax(table: Table) -> list[Any]:
+    """The classes are the thirds of the response, with noise."""
+    z = table.y["gaussian"] + np.random.default_rng(0).normal(size=len(table.X)) / 2
+    y, A = np.digitize(z, np.quantile(z, [1 / 3, 2 / 3])), np.c_[table.X, np.ones(len(z))]
+    hot = np.eye(3)[y]
+    lams = np.max(abs(table.X.T @ (hot - hot.mean(0)))) * np.geomspace(1, 0.01, 100)
+
+    def objective(xs: np.ndarray) -> np.ndarray:
+        fit = np.sum(logsumexp(A @ xs, axis=2) - np.sum(A @ xs * hot, axis=2), axis=1)
+        return fit + lams[: len(xs)] * abs(xs[:, :-1]).sum(axis=(1, 2))
+
+    problem = jp.Multinomial(A, y), jp.L1(weights=table.weights), lams
+    return with_glmnet(problem, objective, glmnet(table.X, y, "multinomial", 1, lams))
 
 
-def modes() -> Iterator[Any]:
-    """Paths with no exact method: the elastic net, and ℓ1 logistic on the sign of `b`."""
-    for name, (A, b) in regressions().items():
-        row = [name]
-        for problem in (
-            (jp.LeastSquares(A, b), jp.ElasticNet(1, 0.9)),
-            (jp.Logistic(A, b > 0), jp.L1()),
+def survival(table: Table) -> list[Any]:
+    """Times drawn around the response, with no ties, and 30% censored."""
+    rng, X = np.random.default_rng(0), table.X
+    time, event = rng.exponential(np.exp(-table.y["gaussian"])), rng.uniform(size=len(X)) < 0.7
+    loss, order = jp.Cox(X, time, event), np.argsort(-time)
+    lams = float(jp.lam_max(loss, jp.L1())) * np.geomspace(1, 0.01, 100)
+
+    def objective(xs: np.ndarray) -> np.ndarray:
+        z = xs @ X[order].T
+        fit = (np.logaddexp.accumulate(z, axis=1) - z) @ event[order]
+        return fit + lams[: len(xs)] * abs(xs).sum(axis=1)
+
+    peer = glmnet(X, np.r_[time, event], "cox", 1, lams)
+    return with_glmnet((loss, jp.L1(), lams), objective, peer)
+
+
+def with_glmnet(problem: Any, objective: Any, peer: tuple[float, np.ndarray]) -> list[Any]:
+    first, warm, path = first_and_warm(lambda: jp.path(*problem))
+    return [first, warm, peer[0], peer[0] / warm, f"{excess(objective, path.x, peer[1]):.0e}"]
+
+
+def others(names: list[str]) -> Iterator[Any]:
+    jobs = {"MCP, skglm": concave} | ({"Group ℓ1, adelie": grouped} if "adelie" in PEERS else {})
+    jobs |= {"Multinomial, glmnet": softmax, "Cox, glmnet": survival} if AVAILABLE else {}
+    for label, job in jobs.items():
+        for name in (
+            name for name in names if name in ("diabetes", "permeability", "tissue", "cells")
         ):
-            run = functools.partial(jp.path, *problem, stop="gap", tol=GAP)
-            jax.block_until_ready([run(mode=mode, max_steps=1, warn=False) for mode in MODES])
-            jobs = {mode: functools.partial(run, mode=mode, max_steps=10**5) for mode in MODES}
-            row.append(" / ".join(f"{seconds:.2g}" for seconds, _ in race(jobs, 1).values()))
-        yield row
+            yield label, name, *job(TABLES[name]())
 
 
-def recovery(draws: int = 10) -> Iterator[Any]:
-    rows = []
-    for seed in range(draws):
-        problem = jp.datasets.planted(jax.random.key(seed))
-        held_out = jp.LeastSquares(problem.A, problem.b_validation)
-        seconds, cv = timed(
-            functools.partial(jp.cross_validate, problem.loss, jp.L0(), validation=held_out)
-        )
-        rows.append((float(jp.datasets.recovery(cv.x, problem.x_true)), seconds))
-    recovered, seconds = np.transpose(rows)
-    yield recovered.mean(), recovered.min(), np.median(seconds), seconds[0]
+def grown(n: int, p: int) -> tuple[float, float]:
+    """The seconds of an ℓ1 logistic path, and the peak memory. It has a process of its own."""
+    table = generated(n, p)
+    problem = table.loss("binomial"), jp.L1(weights=table.weights), table.lams("binomial", 1)
+    return first_and_warm(lambda: jp.path(*problem))[1], peak_gib()
 
 
-def held_out() -> Iterator[Any]:
-    """One split with a quarter held out. Each method chooses its λ by five folds of the rest."""
-    for name, data in real_regressions().items():
-        A, A_test, b, b_test = train_test_split(*data, test_size=0.25, random_state=0)
-        with warnings.catch_warnings(action="ignore"):
-            convex = linear_model.LassoCV(cv=FOLDS).fit(A, b)
-            peer = fastsparsegams.cvfit(A, b, num_folds=5, max_support_size=min(100, *A.shape))
-        x = peer.coeffs[0].toarray()[:, np.argmin(peer.cv_means[0])]
-        ours = BestSubsetRegressorCV(cv=FOLDS).fit(A, b)
-        fits = [
-            (ours.coef_, ours.intercept_),
-            (x, b.mean() - A.mean(0) @ x),
-            (convex.coef_, convex.intercept_),
-        ]
-        errors = (np.mean((A_test @ w + c - b_test) ** 2) / np.var(b_test) for w, c in fits)
-        yield (
-            name,
-            *(f"{e:.3f} ({np.count_nonzero(w)})" for e, (w, _) in zip(errors, fits, strict=True)),
-        )
+def scaling() -> Iterator[Any]:
+    with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+        for shape in ((5000, 200), (50_000, 200), (200, 5000), (200, 50_000)):
+            yield *shape, *pool.apply(grown, shape)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=["lasso", "modes", "recovery", "held-out"])
+    parser.add_argument("--only", nargs="+", choices=["glmnet", "peers", "others", "scaling"])
+    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
     args = parser.parse_args()
     print_machine()
-    after = ["Speed-up", "5 folds, jaxprox", "5 folds, fastest peer", "Speed-up"]
+    times = ["First, s", "Warm, s", "Peer, s", "Speed-up", "Excess"]
+    folds = ["5 folds, jaxprox", "Fastest peer", "Speed-up"]
     tables = {
-        "lasso": (["Seconds", "jaxprox", *PEERS, *after], lassos()),
-        "modes": (["Seconds, " + " / ".join(MODES), "Elastic net", "ℓ1 logistic"], modes()),
-        "recovery": (["Mean recovery", "Least", "Median s", "First call, s"], recovery()),
-        "held-out": (["MSE over variance (nonzeros)", "jaxprox", "L0Learn", "LassoCV"], held_out()),
+        "glmnet": (
+            ["Table", "Family", "ℓ1 ratio", *times, "Converged"],
+            beside_glmnet(args.tables),
+        ),
+        "peers": (["Seconds", "Family", "jaxprox", *PEERS, *folds], beside_peers(args.tables)),
+        "others": (["Path, peer", "Table", *times], others(args.tables)),
+        "scaling": (["Rows", "Columns", "Warm, s", "Peak, GiB"], scaling()),
     }
+    if not AVAILABLE:
+        print("There is no Rscript, so glmnet is left out.")
+        del tables["glmnet"]
     for name, (header, rows) in tables.items():
-        if args.only in (None, name):
+        if not args.only or name in args.only:
             print_table(header, rows)
 
 
