@@ -1,6 +1,7 @@
 site_name: jaxprox
 nav:
-  - The problem: index.md
+  - Tutorial: index.md
+  - The problem: problem.md
   - Which solver?: solvers.md
   - Losses, penalties and sets: penalties.md
   - Best subset: subset.md
