@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxprox._small_systems import solve_each
 from jaxprox._trees import gather, matmul, scatter
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
@@ -47,6 +48,9 @@ def hessian_rows(loss: Any, v: Array, index: Array) -> tuple[Array, Array]:
 def small_inverse(matrix: Array, definite: bool = False) -> Array:
     if matrix.shape[-1] == 1:
         return 1 / matrix
+    if matrix.ndim > 2:
+        identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
+        return solve_each(matrix, jnp.broadcast_to(identity, matrix.shape))
     if not definite:
         return jnp.linalg.inv(matrix)
     factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
@@ -61,7 +65,7 @@ def _entry_gains(penalty: Any, units: Units, v: Array, pull: Array, D: Array, ow
         step = jnp.where(jnp.isfinite(step), step, 1)
         return jnp.where(usable, penalty.candidate(pull[:, 0] * step, step)[1] / step, 0)
     D += jax.vmap(jnp.diag)(gather(ridge(penalty, v), units.members))
-    z = jnp.linalg.solve(D + regularised(own) - own, pull[..., None])[..., 0]
+    z = solve_each(D + regularised(own) - own, pull[..., None])[..., 0]
     z = gather(penalty.candidate(scatter(v, units.members, z))[0], units.members)
     return jnp.sum(z * (pull - 0.5 * jnp.einsum("uab,ub->ua", D, z, precision=_EXACT)), axis=1)
 

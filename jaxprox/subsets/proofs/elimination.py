@@ -14,6 +14,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from jaxprox._backend import is_cpu
 from jaxprox._programs import program
 from jaxprox._trees import epsilon, matmul
 from jaxprox.subsets.proofs.batches import in_batches
@@ -51,7 +52,8 @@ def _fitted(shared: tuple[Array, Array], nodes: tuple[Array]) -> _Fits:
         power = matmul(power, power)
         return _Fits(x, jnp.sum(x * pull) / 2, diagonal, jnp.sum(power * power) ** 0.125)
 
-    return jax.vmap(one)(nodes[0])
+    # In turn on a CPU, for the reason that `_small_systems` gives.
+    return jax.lax.map(one, nodes[0]) if is_cpu() else jax.vmap(one)(nodes[0])
 
 
 def _gram(model: Model) -> np.ndarray:

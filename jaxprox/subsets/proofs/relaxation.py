@@ -13,6 +13,7 @@ from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array
 
 from jaxprox._programs import program
+from jaxprox._small_systems import solve_each
 from jaxprox._trees import matmul
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, Rows, Terms
 
@@ -107,7 +108,7 @@ def _dual_point(rows: Rows, image: Array) -> tuple[Array, Array]:
     if Q.shape[1]:
         bend = rows.weights[None] * (u / unit) * (1 - u / unit)
         hessian = jax.vmap(lambda bend: matmul(Q.T * bend[None], Q))(bend)
-        u -= bend * matmul(jnp.linalg.solve(hessian, matmul(u, Q)[..., None])[..., 0], Q.T)
+        u -= bend * matmul(solve_each(hessian, matmul(u, Q)[..., None])[..., 0], Q.T)
     wrong = u / unit  # outside [0, 1] the entropy is NaN, and so is no bound
     entropy = -matmul(xlogy(wrong, wrong) + xlog1py(1 - wrong, -wrong), rows.weights)
     return u, entropy - matmul(u, rows.offset)
