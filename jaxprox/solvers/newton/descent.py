@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import max_abs, select
+from jaxprox._trees import max_abs, ratio, select
 from jaxprox.losses.linear import LinearModel
 from jaxprox.solvers.newton.kinks import Face
 from jaxprox.solvers.newton.system import Bend, Memory, System
 from jaxprox.solvers.parts.points import rounding
 
 _TRIALS, _CORRECTIONS = 32, 16
+_DAMPING = 0.1  # with groups, as a share of the curvature, while the residual is large
 
 
 class Descent(NamedTuple):
@@ -90,6 +91,10 @@ def descend(
         now = now._replace(memory=system.refreshed(now.memory, rows))
         face = kinks.face(now.x, now.gradient, system.curvatures(now.memory))
         face = _admitted(now, face, target)
+        if face.bend is not None:  # groups with a column in common leave the Hessian singular
+            own = system.curvatures(now.memory)
+            share = _DAMPING * ratio(now.residual, max_abs(own * now.x) + now.residual)
+            face = face._replace(diagonal=face.diagonal + share * own)
         # Each step should gain half of the digits that are left, or all if the model is exact.
         accuracy = jnp.maximum(
             target / 3, jnp.minimum(jnp.sqrt(target * now.residual) / 3, now.residual / 30)
@@ -128,6 +133,8 @@ def descend(
         cut = (trials > 1) & (first < 1)
         memory = memory._replace(caution=jnp.where(cut, 1, 0.7 * memory.caution))
         moved |= jnp.any((x != 0) != (now.x != 0))
+        # A preconditioner that rounding has spoilt has run up a debt, and is renewed for a retry.
+        stuck = ~moved & ~(system.is_due(memory) & (now.gain > 0))
         return Descent(
             x,
             image,
@@ -137,7 +144,7 @@ def descend(
             memory,
             now.steps + 1,
             products,
-            ~moved,
+            stuck,
             cut,
             now.value - value,
         )

@@ -10,12 +10,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from jaxprox._trees import Linear, epsilon, matmul, max_abs, only_if
 from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.separable import Folded
-from jaxprox.solvers.newton.kinks import Face, Kinks
+from jaxprox.solvers.newton.kinks import Face, GroupKinks, Kinks
 from jaxprox.solvers.newton.working_set import Table
 
 _LARGEST_INVERSE, _LARGEST_DIRECT = 1024, 80
@@ -24,7 +25,7 @@ _MOST_UPDATES, _MAX_ITERATIONS = 24, 200
 
 class Memory(NamedTuple):
     gram: Any  # under earlier row curvatures, or only its diagonal
-    inverse: Any
+    inverse: Any  # or with groups, whose changes renew it, the upper Cholesky factor
     factored: Any  # the coordinates that `inverse` covers
     debt: Array  # iterations since it was renewed, or infinity for a new table
     caution: Array  # from 0 to 1: how much the line search has lately had to cut steps short
@@ -65,8 +66,13 @@ class System(NamedTuple):
             return 20
         k, n = self.table.columns.shape
         n *= 1 if self.table.responses is None else self.table.responses.shape[1]
-        renewal = (0 if self.is_quadratic else n * k * k / 25e3) + k**3 / 15e3 + 20
+        cubed = 100e3 if isinstance(self.kinks, GroupKinks) else 15e3
+        renewal = (0 if self.is_quadratic else n * k * k / 25e3) + k**3 / cubed + 20
         return renewal / (n * k / 4e3 + k * k / 8e3 + 6)
+
+    def is_due(self, memory: Memory) -> Array:
+        """Whether the next solve renews the preconditioner."""
+        return memory.debt > self._price
 
     def blank(self) -> Memory:
         unit = self.kinks.unit
@@ -90,7 +96,7 @@ class System(NamedTuple):
 
         if self.direct and not self.is_quadratic:
             return memory._replace(gram=measure())
-        due = memory.debt == jnp.inf if self.is_quadratic else memory.debt > self._price
+        due = memory.debt == jnp.inf if self.is_quadratic else self.is_due(memory)
         return memory._replace(gram=only_if(due, measure, memory.gram))
 
     def _damping(self, memory: Memory) -> Array:
@@ -105,20 +111,18 @@ class System(NamedTuple):
             labels = self.kinks.flat.groups.labels
             matrix -= (labels[:, None] == labels[None]) * jnp.outer(face.bend * face.ray, face.ray)
         matrix = jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(own), dtype=own.dtype))
-        return jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
 
     def _followed(self, memory: Memory, face: Face, free: Array, own: Array) -> Memory:
         """With the inverse on the coordinates `free`."""
         changes = jnp.sum(free != memory.factored)
-        renews = (memory.debt > self._price) | (
-            changes > (_MOST_UPDATES if face.bend is None else 0)
-        )
+        renews = (self.is_due(memory)) | (changes > (_MOST_UPDATES if face.bend is None else 0))
 
         def renewed() -> tuple[Array, Array]:
             factor = self._factor(memory, face, free, own)
-            return jax.scipy.linalg.cho_solve(
-                (factor, True), jnp.diag(free.astype(own.dtype))
-            ), free
+            if face.bend is not None:
+                return factor.T.ravel(), free
+            return cho_solve((factor, True), jnp.diag(free.astype(own.dtype))).T.ravel(), free
 
         def update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             inverse, factored = carry
@@ -130,10 +134,12 @@ class System(NamedTuple):
             scale = jnp.where(leaves, -1 / e[j], 1 / pivot)
             return inverse + jnp.outer(e, scale * e), factored ^ place
 
-        held = only_if(renews, renewed, (memory.inverse, memory.factored))
+        # As a vector, or XLA would change its layout to LAPACK's and back, renewed or not.
+        flat, factored = only_if(renews, renewed, (memory.inverse.ravel(), memory.factored))
+        held = flat.reshape(memory.inverse.shape), factored
         if face.bend is None:
             held = jax.lax.while_loop(lambda c: jnp.any(c[1] != free), update, held)
-        debt = jnp.where(memory.debt > self._price, 0, memory.debt)
+        debt = jnp.where(self.is_due(memory), 0, memory.debt)
         return Memory(memory.gram, *held, debt, memory.caution)
 
     def solve(
@@ -143,7 +149,7 @@ class System(NamedTuple):
         damping, rhs = self._damping(memory), jnp.where(free, -face.slope, 0)
         own = jnp.maximum(face.diagonal, 0) + damping
         if self.direct and not isinstance(self.kinks.flat, Folded):
-            d = jax.scipy.linalg.cho_solve((self._factor(memory, face, free, own), True), rhs)
+            d = cho_solve((self._factor(memory, face, free, own), True), rhs)
             return d, memory._replace(debt=jnp.zeros_like(memory.debt)), jnp.int32(1)
         if self.direct:  # a concave penalty's own curvature needs iterations
             factor = self._factor(memory, face, free, own)
@@ -151,11 +157,13 @@ class System(NamedTuple):
         elif self._has_gram:
             memory = self._followed(memory, face, free, own + epsilon(own) ** -0.2 * damping)
         else:
-            memory = memory._replace(debt=jnp.where(memory.debt > self._price, 0, memory.debt))
+            memory = memory._replace(debt=jnp.where(self.is_due(memory), 0, memory.debt))
 
         def precondition(r: Array) -> Array:
             if self.direct:
-                return jax.scipy.linalg.cho_solve((factor, True), r)
+                return cho_solve((factor, True), r)
+            if self._has_gram and face.bend is not None:
+                return cho_solve((memory.inverse.T, True), r)
             return free * (matmul(memory.inverse, r) if self._has_gram else r / (memory.gram + own))
 
         def hessian(d: Array) -> Array:
