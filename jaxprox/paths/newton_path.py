@@ -23,6 +23,7 @@ from jaxprox.solvers.newton.system import System
 from jaxprox.solvers.newton.working_set import choose, is_dense, table_of
 
 _FULL = 0.85  # the share of the capacity that the support may take
+_MANY_ROWS = 2**14  # from here on, shorter products repay one more program
 _PASSES, _NEWTON_STEPS = 12, 100  # at one λ; what is then unsolved is left to the caller
 
 
@@ -132,6 +133,8 @@ def newton_points(problem: Problem[Any, Any], lams: Array, capacity: int | None)
         Trail.start(problem.x0, len(lams)),
         capacity is None and not is_traced((problem, lams)),
     )
+    if grows and dense and problem.loss.target.size >= _MANY_ROWS:
+        capacity = CAPACITY // 4
     capacity = capacity or (CAPACITY // 2 if grows and p > CAPACITY else CAPACITY)
     while True:
         capacity = p if grows and p < 1.3 * capacity else min(capacity, p)
