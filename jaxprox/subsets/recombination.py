@@ -36,6 +36,7 @@ from jaxprox.subsets.walks import QUICK, Walks
 
 _POOL, _STARTS = 16, 16
 _NPG_STEPS, _NPG_TOL = 40, 1e-5
+_LONG_WALKS, _SHORT_WALKS = (120, 40), (0, 12)  # the patience of the first walk, and of later ones
 _IDLE_ROUNDS, _MAX_ROUNDS = 2, 10  # these, and the walks' patience, are multiplied by the effort
 
 
@@ -120,7 +121,7 @@ def recombine(walks: Walks, effort: int) -> Solution:
     flat = _Flat(problem, _roughened(problem, walks.form.plain is not False), frame, given.x0)
     count = lanes * max(2, _STARTS // lanes)
     # An accelerator has many short walks in place of a few long ones.
-    first, later = (120, 40) if is_cpu() else (0, 12)
+    first, later = _LONG_WALKS if is_cpu() else _SHORT_WALKS
     pilots = walks.each(repeated(given.x0, 1 if is_cpu() else lanes), QUICK)
     pilot = take(pilots, pilots.value.argmin())
     jobs: list[Callable[[], Any]] = [

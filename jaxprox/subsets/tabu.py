@@ -19,6 +19,7 @@ from jaxprox.subsets.flat_problem import PlainProblem
 from jaxprox.subsets.move_tables import Design, Tables, fit
 
 _REFRESH = 64  # moves between factorisations, which clear the updates' rounding errors
+_ROWS = 4  # of the table of swaps, in each pass of a CPU's loop
 _STAY_OUT, _STAY_IN = 40, 6  # the longest bans, in moves; each is drawn uniformly
 
 
@@ -55,15 +56,18 @@ def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple
         return leaving_cost[i] - 0.5 * (q + W * lift[i]) ** 2 / (d + W * W * stiffness[i])
 
     def lowest(i: Array, best: Array) -> Array:
-        row = swaps(i, tables.W[i], tables.q, d)
-        return jnp.where(row < best, row, best)
+        for j in range(_ROWS):
+            slot = jnp.minimum(_ROWS * i + j, k - 1)
+            row = swaps(slot, tables.W[slot], tables.q, d)
+            best = jnp.where(row < best, row, best)
+        return best
 
     eligible = tables.d > design.floor
     d = jnp.where(eligible, tables.d, 1)
     adds = prices.add - 0.5 * tables.q**2 / d
     if is_cpu() and k * p > 2**12:  # twice as fast as a reduction, and it skips empty slots
         rows = jnp.max(jnp.where(leaving_cost < jnp.inf, jnp.arange(k) + 1, 0))
-        best_swaps = jax.lax.fori_loop(0, rows, lowest, jnp.full_like(d, jnp.inf))
+        best_swaps = jax.lax.fori_loop(0, -(-rows // _ROWS), lowest, jnp.full_like(d, jnp.inf))
     else:
         best_swaps = jnp.min(swaps(np.s_[:, None], tables.W, tables.q[None], d[None]), axis=0)
     entries = jnp.minimum(adds, best_swaps + prices.swap_in)
