@@ -98,3 +98,16 @@ def test_a_path_jits_batches_and_differentiates():
     used, mean = A[:, abs(x) > 1e-9], expit(A @ x)
     hessian = used.T @ (used * (mean * (1 - mean))[:, None])
     close(slopes[0], -np.linalg.solve(hessian, np.sign(x[abs(x) > 1e-9])).sum(), 1e-4)
+
+
+@pytest.mark.slow
+def test_groups_with_columns_in_common_need_no_fallback(monkeypatch):
+    rng = np.random.default_rng(0)
+    A = (rng.uniform(size=(60, 30)) < 0.2)[:, np.sort(rng.integers(0, 30, 150))] * 1.0
+    b = A @ rng.normal(size=150) / 5 + rng.normal(size=60)
+    monkeypatch.setattr("jaxprox.paths.over_grid.solve", None)
+    path = jp.path(jp.LeastSquares(A, b), jp.GroupL1(1, np.arange(150) // 3), num=40)
+    pulls = ((b - np.asarray(path.x) @ A.T) @ A).reshape(40, 50, 3)
+    parts, lams = np.asarray(path.x).reshape(40, 50, 3), np.asarray(path.lams)[:, None, None]
+    assert np.all(np.linalg.norm(pulls, axis=2, keepdims=True) <= lams + 1e-5)
+    close(pulls * np.linalg.norm(parts, axis=2, keepdims=True), lams * parts, 1e-4)

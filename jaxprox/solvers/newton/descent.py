@@ -28,6 +28,7 @@ class Descent(NamedTuple):
     stuck: Array
     cut: Array  # whether a wall cut the last step short
     gain: Array  # of the last step
+    failures: Array  # steps in a row that got nowhere
 
 
 def _direction(
@@ -94,6 +95,7 @@ def descend(
         if face.bend is not None:  # groups with a column in common leave the Hessian singular
             own = system.curvatures(now.memory)
             share = _DAMPING * ratio(now.residual, max_abs(own * now.x) + now.residual)
+            share = jnp.where(now.failures, jnp.sqrt(share), share)
             face = face._replace(diagonal=face.diagonal + share * own)
         # Each step should gain half of the digits that are left, or all if the model is exact.
         accuracy = jnp.maximum(
@@ -133,8 +135,8 @@ def descend(
         cut = (trials > 1) & (first < 1)
         memory = memory._replace(caution=jnp.where(cut, 1, 0.7 * memory.caution))
         moved |= jnp.any((x != 0) != (now.x != 0))
-        # A preconditioner that rounding has spoilt has run up a debt, and is renewed for a retry.
-        stuck = ~moved & ~(system.is_due(memory) & (now.gain > 0))
+        # It tries once more if that will differ: by more damping, or by a new preconditioner.
+        stuck = ~moved & ((now.failures > 0) | (face.bend is None) & ~system.is_due(memory))
         return Descent(
             x,
             image,
@@ -147,12 +149,13 @@ def descend(
             stuck,
             cut,
             now.value - value,
+            jnp.where(moved, 0, now.failures + 1),
         )
 
     x, image, value = evaluated(x)
-    no, unknown = jnp.array(False), jnp.full_like(value, jnp.inf)
+    no, zero, unknown = jnp.array(False), jnp.int32(0), jnp.full_like(value, jnp.inf)
     start = Descent(
-        x, image, value, *measured(x, image), memory, jnp.int32(0), jnp.int32(1), no, no, unknown
+        x, image, value, *measured(x, image), memory, zero, zero + 1, no, no, unknown, zero
     )
 
     def goes_on(now: Descent) -> Array:

@@ -108,6 +108,6 @@ class ActiveSetNewton(Solver):
             smooth=smooth,
             gradient=unflatten(gradient, state.x),
             stationarity=max_abs(kinks.face(z, gradient, 1.0).slope),
-            stalled=jnp.all(z == x) | (found.steps == 1) & found.stuck,
+            stalled=jnp.all(z == x) | (found.steps == found.failures) & found.stuck,
             stats=state.stats.plus(1 + found.products, 1 + found.steps, found.steps),
         )
