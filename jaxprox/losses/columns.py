@@ -42,11 +42,11 @@ def moments(A: Matrix, weights: Array, centred: bool) -> Moments:
 
     def total(term: Any, *by_column: Array) -> Array:
         """`Σᵢ wᵢ·term(aᵢⱼ, ...)` for each column."""
-        terms = jnp.where(w > 0, w * term(entries, *(v[own] for v in by_column)), 0)
+        terms = jnp.where(w > 0, term(entries, *(v[own] for v in by_column)), 0)
         if own is None:
-            return jnp.sum(terms, axis=0)
+            return matmul(weights, terms)  # on a CPU, far quicker than a sum down the columns
         unstored = jnp.where(absent > 0, absent * term(0, *by_column), 0)
-        return jax.ops.segment_sum(terms, own, p) + unstored
+        return jax.ops.segment_sum(w * terms, own, p) + unstored
 
     mean, mass = jnp.zeros(p, entries.dtype), jnp.sum(weights)
     if centred:  # from one row, which a constant column then equals exactly
