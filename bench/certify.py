@@ -2,7 +2,7 @@
 
 python bench/certify.py [--only planted|unridged|real ...] [--limit 60] [--peers PYTHON]
 
-The peers are `pip install el0ps mpich l0bnb`, here or for the interpreter that `--peers` names.
+The peers are `pip install el0ps mpich l0bnb 'numpy<2'`, for the interpreter that `--peers` names.
 """
 
 import argparse
@@ -25,11 +25,13 @@ jax.config.update("jax_enable_x64", True)
 
 PEERS = ("el0ps", "l0bnb")
 PLANTED = [  # rows, columns, true columns, correlation, SNR, and the ridge
-    (100, 200, 5, 0.5, 10, 0.1),
-    (100, 500, 8, 0.7, 10, 0.1),
-    (500, 1000, 10, 0.9, 10, 0.05),
     (200, 2000, 10, 0.5, 5, 0.1),
+    (500, 1000, 10, 0.9, 10, 0.05),
+    (100, 200, 8, 0.8, 5, 0.05),
+    (100, 500, 8, 0.7, 5, 0.04),
+    (200, 2000, 10, 0.5, 5, 0.04),
     (100, 200, 8, 0.9, 5, 0.03),
+    (500, 1000, 20, 0.8, 5, 0.03),
 ]
 REAL_LAMS, REAL_RIDGE = (1e-2, 3e-3, 1e-3), 0.01
 

@@ -11,6 +11,8 @@ from scipy.special import expit
 
 import jaxprox as jp
 from jaxprox._backend import enable_x64
+from jaxprox.subsets.proofs.model import FREE, IN, OUT
+from jaxprox.subsets.proofs.perspective import _branched
 
 P = 8
 SUPPORTS = [np.flatnonzero(bits) for bits in itertools.product([0, 1], repeat=P)]
@@ -140,3 +142,37 @@ def test_raw_float32_data():
 def test_refusals(call, cause):
     with pytest.raises((TypeError, ValueError), match=cause):
         call()
+
+
+@pytest.mark.parametrize("most", [1, 3, 16])
+def test_children_share_out_their_parents_supports(most):
+    rng = np.random.default_rng(most)
+    marks = np.c_[rng.choice([FREE, FREE, IN, OUT], (9, P - 1)), np.full(9, FREE)]
+    scores = np.where(marks == FREE, rng.integers(0, 4, marks.shape), -1)
+    likely, worth = rng.choice([IN, OUT], marks.shape), rng.normal(size=marks.shape)
+    parents, children, lifts = _branched(marks, scores, likely, worth, most)
+    supports = np.array(list(itertools.product([OUT, IN], repeat=P)))
+
+    def holds(nodes):
+        return np.all((nodes[:, None] == FREE) | (nodes[:, None] == supports[None]), axis=2)
+
+    def paid(nodes, worth):
+        return np.sum(np.where(nodes == FREE, np.maximum(worth, 0), (nodes == IN) * worth), axis=1)
+
+    for i in range(len(marks)):
+        assert np.array_equal(holds(children[parents == i]).sum(axis=0), holds(marks)[i])
+    close(lifts, paid(marks, worth)[parents] - paid(children, worth[parents]))
+
+
+@pytest.mark.slow
+def test_classes_and_a_box_among_many_columns():
+    A, b = regression(1, 30, 110, k=1, noise=0.5, correlation=0.2)
+    margins = np.sign(b)[:, None] * A
+
+    def objective(x):
+        return np.logaddexp(0, -margins * x).sum(axis=0) + x * x
+
+    best = np.min([objective(x) for x in np.linspace(-0.7, 0.7, 1401)])
+    penalty = jp.L0(l2=1.0, max_nonzero=1, lower=-0.7, upper=0.7)
+    proof = jp.certify(jp.Logistic(A, b > 0), penalty, np.zeros(110))
+    assert proof.optimal and proof.bound <= best and proof.value <= best * (1 + 1e-4)

@@ -29,6 +29,7 @@ from jaxprox.subsets.proofs.model import Model, require_provable
 from jaxprox.subsets.proofs.perspective import Perspective
 from jaxprox.subsets.proofs.pool import Pool
 
+_EASY_NODES = 1000
 _ELIMINATED_COLUMNS = 100  # up to here, elimination beats a relaxation that is on offer too
 
 
@@ -98,7 +99,14 @@ class _Tree:
         self.best, self.bound, self.nodes = (np.inf, np.zeros(len(problem.x0))), 0.0, 0
         self.offer(self.best[1])
         _bounder(self.model, self.best[1], mesh)  # a refusal should not wait for the search
-        self.offer(self.searched(None, 1) if x0 is None else x0)
+        self.offer(self.searched(None, 0) if x0 is None else x0)
+        self.owes_search = x0 is None
+
+    def search_in_full(self) -> None:
+        """It takes longer than an easy proof, so it waits until the proof turns out hard."""
+        if self.owes_search:
+            self.owes_search = False
+            self.offer(self.searched(None, 1))
 
     def searched(self, x0: Any, effort: int) -> Array:
         return best_subset(self.problem.loss, self.problem.penalty, x0, effort=effort, warn=False).x
@@ -117,6 +125,8 @@ class _Tree:
         pool, closed = Pool(bounder.root), np.inf
         while pool.lowest < self.cutoff and self.nodes < max_nodes:
             nodes = pool.pop(min(round_size(self.mesh), max_nodes - self.nodes))
+            if self.nodes >= _EASY_NODES:
+                self.search_in_full()
             outcome = bounder.visit(nodes, self.cutoff)
             if outcome.x is not None:
                 self.offer(self.searched(outcome.x, 0))
@@ -147,7 +157,7 @@ def certify(
         loss: `LeastSquares` or `Logistic`, of one response on a stored matrix.
         penalty: `L0`, with no `min_nonzero`. Each penalised coordinate needs `l2 > 0` or a finite
             box, except for plain least squares with more rows than columns.
-        x0: The first solution. The default is `best_subset`'s.
+        x0: The first solution. The default is `best_subset`'s, at effort 0 for an easy proof.
         gap: The relative gap at which it stops.
         max_nodes: The most visits to nodes.
         max_seconds: It is checked between rounds, and counts compilation.
@@ -180,6 +190,8 @@ def certify(
                     break
             else:
                 reason = "max_nodes" if tree.nodes >= limit else "exhausted"
+            if tree.bound < tree.cutoff:
+                tree.search_in_full()
         x = tree.best[1].astype(real)
         value = float(_objective(tree.problem, x.astype(wide)))
         value = value if value < np.inf else tree.best[0]  # a bound of the box was rounded

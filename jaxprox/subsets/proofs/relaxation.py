@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array
 
 from jaxprox._programs import program
 from jaxprox._small_systems import solve_each
-from jaxprox._trees import matmul
+from jaxprox._trees import matmul, with_precision
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, Rows, Terms
 
 _OVERSHOOT = 1.6
@@ -30,11 +31,13 @@ class Relaxation(NamedTuple):
     table: Any
     own: Terms  # on the working set. An empty place has the box [0, 0].
     inverse: Any  # of the bound on the Hessian, plus `rho`
+    thin: Any  # in its place, with few rows: it is `1/rho` less the product of this pair
     rho: Any
     most: Any
     scale: Any
     eps: Any
     steps: Any = None
+    rough: bool = False  # whether the iterates are in float32. The bound never is.
 
 
 class Bounds(NamedTuple):
@@ -48,7 +51,7 @@ class Bounds(NamedTuple):
     worth: Any  # forcing a free coordinate out raises `dual` by this, and in by its negative
     share: Any  # how far each coordinate is in, from 0 to 1
     missed: Any  # what the columns outside take from `dual`
-    wanted: Any  # the one that takes most
+    wanted: Any  # the same, for each column
 
 
 def _row(terms: Terms) -> Terms:
@@ -126,41 +129,57 @@ def _threshold(worth: Array, room: Any) -> Array:
     return jax.lax.fori_loop(0, 24, halve, (jnp.zeros_like(top), top))[1]
 
 
-@program
-def bounded(shared: Relaxation, nodes: tuple[Array, Array]) -> Bounds:
-    """`nodes` is the marks, and each node's last point followed by its `μ`."""
-    rows, table, rho, own, marks = shared.rows, shared.table, shared.rho, _row(shared.own), nodes[0]
-    width, memory = marks.shape[1], nodes[1].astype(table.dtype)
-    open_, counts = (marks == FREE) & own.counted, shared.most is not None
-    room = (
-        shared.most - jnp.sum((marks == IN) & own.counted, axis=1, keepdims=True) if counts else 0
-    )
-    marks = jnp.where(open_ & (room <= 0), OUT, marks) if counts else marks
+def _priced(shared: Relaxation, mu: Array) -> Array:
+    own = _row(shared.own)
+    return own.price if shared.most is None else own.price + mu * own.counted
+
+
+def _iterated(shared: Relaxation, marks: Array, room: Any, memory: Array) -> tuple[Array, ...]:
+    """ADMM's two points and `μ`, in the precision of `shared`."""
+    rows, table, rho, own = shared.rows, shared.table, shared.rho, _row(shared.own)
+    width, memory = marks.shape[1], memory.astype(table.dtype)
+    open_, pull = (marks == FREE) & own.counted, matmul(table, rows.target)[None]
 
     def gradient(x: Array) -> Array:
         return matmul(_slopes(rows, matmul(x, table)), table.T)
 
-    def price_at(mu: Array) -> Array:
-        return own.price + mu * own.counted if counts else own.price
+    def solved(r: Array) -> Array:
+        if shared.thin is None:
+            return matmul(r, shared.inverse)
+        return r * (1 / rho) - matmul(matmul(r, shared.thin[0]), shared.thin[1])
 
     def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, z, y, mu = carry
         if rows.weights is None:
-            x = matmul(matmul(table, rows.target)[None] + rho * (z - y), shared.inverse)
+            x = solved(pull + rho * (z - y))
         else:
-            x = x + matmul(rho * (z - y - x) - gradient(x), shared.inverse)
-        c = _OVERSHOOT * x + (1 - _OVERSHOOT) * z + y
-        z = c.at[:, :width].set(_prox(own, marks, c[:, :width], price_at(mu), 1 / rho))
-        if counts:
-            taken = jnp.sum(open_ * _share(own, z[:, :width], price_at(mu)), axis=1, keepdims=True)
-            mu = jnp.maximum(
-                mu * jnp.clip(taken / jnp.maximum(room, 1), 0.5, 2), 1e-9 * shared.scale
-            )
+            x = x + solved(rho * (z - y - x) - gradient(x))
+        c, price = _OVERSHOOT * x + (1 - _OVERSHOOT) * z + y, _priced(shared, mu)
+        z = c.at[:, :width].set(_prox(own, marks, c[:, :width], price, 1 / rho))
+        if shared.most is not None:
+            taken = jnp.sum(open_ * _share(own, z[:, :width], price), axis=1, keepdims=True)
+            factor = jnp.clip(taken / jnp.maximum(room, 1).astype(mu.dtype), 0.5, 2)
+            mu = jnp.maximum(mu * factor, 1e-9 * shared.scale)
         return x, z, c - z, mu
 
     z, mu = memory[:, 1 : 1 + len(table) - width], memory[:, :1]
     z = jnp.concatenate([memory[:, 1 + len(table) - width :], z], axis=1)
     x, z, _, mu = jax.lax.fori_loop(0, shared.steps, iterate, (z, z, -gradient(z) / rho, mu))
+    return x, z, mu
+
+
+@program
+def bounded(shared: Relaxation, nodes: tuple[Array, Array]) -> Bounds:
+    """`nodes` is the marks, and each node's `μ` followed by its last point."""
+    rows, table, own, marks = shared.rows, shared.table, _row(shared.own), nodes[0]
+    width, counts = marks.shape[1], shared.most is not None
+    open_ = (marks == FREE) & own.counted
+    room = (
+        shared.most - jnp.sum((marks == IN) & own.counted, axis=1, keepdims=True) if counts else 0
+    )
+    marks = jnp.where(open_ & (room <= 0), OUT, marks) if counts else marks
+    working = with_precision(shared, np.dtype(np.float32)) if shared.rough else shared
+    x, z, mu = (a.astype(table.dtype) for a in _iterated(working, marks, room, nodes[1]))
 
     u, dual = _dual_point(rows, matmul(x, table))
     worth = _conjugate(own, matmul(u, table[:width].T))
@@ -176,7 +195,10 @@ def bounded(shared: Relaxation, nodes: tuple[Array, Array]) -> Bounds:
         shared.scale + jnp.abs(paid) + gained + missed + jnp.sum(z * z, axis=1) * shared.rho
     )
 
-    v, price = z[:, :width], price_at(mu)
+    if shared.rough:  # rounding may have put it just outside the box
+        held = z[:, :width]
+        z = z.at[:, :width].set(jnp.where(held == 0, 0, jnp.clip(held, own.lower, own.upper)))
+    v, price = z[:, :width], _priced(shared, mu)
     share, misfit = (
         jnp.where(marks == IN, 1, _share(own, v, price)),
         _misfit(rows, matmul(z, table)),
@@ -188,5 +210,5 @@ def bounded(shared: Relaxation, nodes: tuple[Array, Array]) -> Bounds:
     if counts:
         feasible &= jnp.sum((v != 0) & own.counted, axis=1) <= shared.most
     dual = dual - paid - gained - missed - noise
-    value, wanted = jnp.where(feasible, value, jnp.inf), jnp.argmax(others, axis=1)
+    value, wanted = jnp.where(feasible, value, jnp.inf), others.astype(jnp.float32)
     return Bounds(dual, primal, value, z, mu, worth, share, missed, wanted)
