@@ -1,7 +1,9 @@
 """The manual's code runs, and the package keeps its shape."""
 
 import ast
+import json
 import re
+import subprocess
 from pathlib import Path
 
 import jax
@@ -13,6 +15,7 @@ from jaxprox._backend import enable_x64
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LAYERS = [["losses", "penalties"], ["solvers"], ["engine"], ["subsets"], ["paths"], ["validation"]]
 
 matplotlib.use("Agg")
@@ -47,3 +50,31 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxprox."):
                 assert height(node.module.split(".")[1]) <= height(own), (file, node.module)
+
+
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.name)
+def test_a_notebook_is_small_and_shows_its_plots(file):
+    text = file.read_text()
+    assert "image/png" in text and len(text) < 200_000
+    assert not re.search(r"/(home|tmp|root|usr)/|site-packages", re.sub(r'"image/png.*', "", text))
+
+
+@pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.name)
+def test_a_first_cell_outside_a_checkout(file, tmp_path, monkeypatch):
+    cell, commands = "".join(json.loads(file.read_text())["cells"][0]["source"]), []
+
+    def run(command, **_):
+        commands.append(command)
+        return subprocess.CompletedProcess(command, 0, b"GPU 0: a mock")
+
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("importlib.util.find_spec", lambda name: name != "jaxprox")
+    monkeypatch.setattr("shutil.which", lambda name: name)
+    monkeypatch.setattr("subprocess.run", run)
+    monkeypatch.setattr("jax.devices", lambda: jax.local_devices(backend="cpu"))
+    with pytest.raises(RuntimeError, match="Set SOURCE, or upload"):
+        exec(cell, {})
+    Path("jaxprox-1.whl").touch()
+    with pytest.warns(UserWarning, match="does not use the GPU"):
+        exec(cell, {})
+    assert commands[0][-1] == Path("jaxprox-1.whl")
