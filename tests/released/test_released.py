@@ -35,7 +35,7 @@ def test_every_name_member_and_argument_is_still_there():
     now = record.surface()
     for name, then in json.loads((FOLDER / "api.json").read_text()).items():
         assert name in now
-        if then is None:
+        if then is None or name == "jaxprox.Status.__init__":  # `Enum`'s, which Python 3.15 lacks
             continue
         positional = [one for one in then if one[1].startswith("POSITIONAL")]
         assert now[name][: len(positional)] == positional, name
