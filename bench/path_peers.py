@@ -54,7 +54,8 @@ def by_glum(X: Any, y: Any, family: str, alphas: Any, tol: float) -> np.ndarray 
     if X.shape[1] > 600:
         return None  # it holds the whole Hessian
     options = {"alpha_search": True, "l1_ratio": 1, "gradient_tol": tol}
-    fit = glum.GeneralizedLinearRegressor(family=family, alpha=alphas, **options).fit(X, y)
+    fit = glum.GeneralizedLinearRegressor(family=family, alpha=list(alphas), **options)
+    fit.fit(X, y)
     return np.c_[fit.coef_path_, fit.intercept_path_]
 
 
