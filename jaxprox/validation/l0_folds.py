@@ -34,6 +34,7 @@ _FALL = 0.75  # from one λ to the next
 _PATIENCE = 8  # points past the best, after which a path of our own choosing may end
 _HOPELESS = 1.25  # if its error is this many times the best
 _ANCHORS = (1, 0.5, 0.25, 0.125)  # times the quick path's best λ, which is too large
+_PLAUSIBLE, _LARGE = 1.6, 0.75  # times the best error, and of the largest support of a path
 _BRISK = Effort(8, 2)
 
 
@@ -128,10 +129,10 @@ class SubsetPaths:
     def _best(self, setting: int) -> int:
         return int(np.argmin([stop.error for stop in self.stops[setting]]))
 
-    def _is_hopeless(self, setting: int, index: int) -> bool:
+    def _is_hopeless(self, setting: int, index: int, factor: float = _HOPELESS) -> bool:
         stops = self.stops[setting]
         lowest = stops[self._best(setting)].error
-        return stops[index].error - lowest > (_HOPELESS - 1) * abs(lowest)
+        return stops[index].error - lowest > (factor - 1) * abs(lowest)
 
     def _is_past_its_best(self, setting: int) -> bool:
         late = len(self.stops[setting]) > self._best(setting) + _PATIENCE
@@ -244,6 +245,27 @@ class SubsetPaths:
         )
         return [a for a, stop in zip(anchors, found, strict=True) if self._offer(setting, a, stop)]
 
+    def _anchors(self, setting: int, small: bool) -> list[int]:
+        """Where to search first: from the best value down.
+
+        If the quick path hardly beats the empty model, its best is noise. The anchors then end at
+        the largest plausible support, as that is where quick moves fall furthest short.
+        """
+        stops, best = self.stops[setting], self._best(setting)
+        values = np.array([stop.lam for stop in stops])
+        shares = np.array(_ANCHORS[: 2 if small else None]) ** (1 if self.name == "lam" else -1 / 3)
+        top = values[best]
+        if not small and not self._is_hopeless(setting, 0):
+            most = _LARGE * largest_support(self.problem)
+            plausible = [
+                i
+                for i, stop in enumerate(stops)
+                if self._held(stop) <= most and not self._is_hopeless(setting, i, _PLAUSIBLE)
+            ]
+            if max(plausible, default=0) > best:
+                top = values[max(plausible)] / shares[-1]
+        return sorted({int(np.argmin(abs(values - top * share))) for share in shares})
+
     def deepen(self, seed: Any, effort: int, progress: bool) -> None:
         """Search across the plausible values, as one batch, and then again where that did best.
 
@@ -255,13 +277,7 @@ class SubsetPaths:
         lowest = [stops[self._best(s)].error for s, stops in enumerate(self.stops)]
         small = is_small(self.problem)
         for s in {int(np.argmin(lowest)), *([] if small else [0])}:
-            values = np.array([stop.lam for stop in self.stops[s]])
-            shares = np.array(_ANCHORS[: 2 if small else None]) ** (
-                1 if self.name == "lam" else -1 / 3
-            )
-            anchors = sorted(
-                {int(np.argmin(abs(values - values[self._best(s)] * a))) for a in shares}
-            )
+            anchors = self._anchors(s, small)
             improved = self._search(s, anchors, seed, effort, progress)
             if improved:
                 self._spread(s, [min(improved, key=lambda a: self.stops[s][a].error)], LINKS // 2)

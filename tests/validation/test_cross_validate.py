@@ -136,3 +136,17 @@ def test_among_many_columns_the_true_ones_are_chosen_and_stable():
         )
         assert set(np.argsort(shares)[-3:].tolist()) == set(np.flatnonzero(choice.x))
     assert len(jp.plot.frequencies(shares, most=5).patches) == 5
+
+
+def test_a_flat_quick_path_is_searched_at_large_supports(monkeypatch):
+    """With 24 effects and 120 rows, quick moves predict no better than the empty model."""
+    both, held = jp.datasets.planted(jax.random.key(1), n=240, p=480, k=24), []
+
+    def search(paths, setting, anchors, *_):
+        held.extend(np.count_nonzero(paths.stops[setting][a].solutions.x[0]) for a in anchors)
+        return []
+
+    monkeypatch.setattr("jaxprox.validation.l0_folds.SubsetPaths._search", search)
+    seen, unseen = (jp.LeastSquares(both.A[i::2], both.b[i::2]) for i in (0, 1))
+    jp.cross_validate(seen, jp.L0(), validation=unseen)
+    assert max(held) >= 24
