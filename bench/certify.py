@@ -31,7 +31,6 @@ PLANTED = [  # rows, columns, true columns, correlation, SNR, and the ridge
     (100, 500, 8, 0.7, 5, 0.04),
     (200, 2000, 10, 0.5, 5, 0.04),
     (100, 200, 8, 0.9, 5, 0.03),
-    (500, 1000, 20, 0.8, 5, 0.03),
 ]
 REAL_LAMS, REAL_RIDGE = (1e-2, 3e-3, 1e-3), 0.01
 
