@@ -35,6 +35,7 @@ _PATIENCE = 8  # points past the best, after which a path of our own choosing ma
 _HOPELESS = 1.25  # if its error is this many times the best
 _ANCHORS = (1, 0.5, 0.25, 0.125)  # times the quick path's best λ, which is too large
 _PLAUSIBLE, _LARGE = 1.6, 0.75  # times the best error, and of the largest support of a path
+_MANY = 24  # units. With room for fewer, a search at the largest supports is not worth its time.
 _BRISK = Effort(8, 2)
 
 
@@ -255,8 +256,8 @@ class SubsetPaths:
         values = np.array([stop.lam for stop in stops])
         shares = np.array(_ANCHORS[: 2 if small else None]) ** (1 if self.name == "lam" else -1 / 3)
         top = values[best]
-        if not small and not self._is_hopeless(setting, 0):
-            most = _LARGE * largest_support(self.problem)
+        most = _LARGE * largest_support(self.problem)
+        if not small and most >= _MANY and not self._is_hopeless(setting, 0):
             plausible = [
                 i
                 for i, stop in enumerate(stops)
