@@ -90,10 +90,9 @@ def descend(
     def step(now: Descent) -> Descent:
         rows = Bend.at(loss, now.image)
         now = now._replace(memory=system.refreshed(now.memory, rows))
-        face = kinks.face(now.x, now.gradient, system.curvatures(now.memory))
-        face = _admitted(now, face, target)
+        own = system.curvatures(now.memory)
+        face = _admitted(now, kinks.face(now.x, now.gradient, own), target)
         if face.bend is not None:  # groups with a column in common leave the Hessian singular
-            own = system.curvatures(now.memory)
             share = _DAMPING * ratio(now.residual, max_abs(own * now.x) + now.residual)
             share = jnp.where(now.failures, jnp.sqrt(share), share)
             face = face._replace(diagonal=face.diagonal + share * own)

@@ -116,7 +116,7 @@ class System(NamedTuple):
     def _followed(self, memory: Memory, face: Face, free: Array, own: Array) -> Memory:
         """With the inverse on the coordinates `free`."""
         changes = jnp.sum(free != memory.factored)
-        renews = (self.is_due(memory)) | (changes > (_MOST_UPDATES if face.bend is None else 0))
+        renews = self.is_due(memory) | (changes > (_MOST_UPDATES if face.bend is None else 0))
 
         def renewed() -> tuple[Array, Array]:
             factor = self._factor(memory, face, free, own)
