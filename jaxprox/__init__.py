@@ -4,7 +4,6 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxprox import _moved
-from jaxprox._cache import enable_cache
 from jaxprox.engine.checkpoint import Checkpoint
 from jaxprox.engine.minimize import minimize, minimize_batch, multistart
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Status, Trace
@@ -21,14 +20,15 @@ from jaxprox.losses.quadratic import Quadratic
 from jaxprox.paths.lam_max import lam_max
 from jaxprox.paths.path import Path, path
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.combining.per_leaf import PerLeaf
+from jaxprox.penalties.constraints.sets import Ball, Box, NonNegative, Sphere
+from jaxprox.penalties.constraints.simplex import L1Ball, Simplex, SparseSimplex
 from jaxprox.penalties.custom import CustomPenalty, CustomSet
-from jaxprox.penalties.grouped import GroupL0, GroupL1
-from jaxprox.penalties.l0 import L0
-from jaxprox.penalties.per_leaf import PerLeaf
 from jaxprox.penalties.protocols import Sparsifying
-from jaxprox.penalties.separable import L1, MCP, SCAD, ElasticNet, Zero
-from jaxprox.penalties.sets import Ball, Box, NonNegative, Sphere
-from jaxprox.penalties.simplex import L1Ball, Simplex, SparseSimplex
+from jaxprox.penalties.sparsity.grouped import GroupL0, GroupL1
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.penalties.sparsity.separable import L1, MCP, SCAD, ElasticNet, Zero
+from jaxprox.runtime.cache import enable_cache
 from jaxprox.solvers.base import Solver, State, Stats
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.newton.solver import ActiveSetNewton
@@ -50,14 +50,14 @@ from jaxprox.subsets.best_subset import best_subset
 if TYPE_CHECKING:
     from jaxprox import datasets, nn, optax
     from jaxprox.engine.unroll import unroll
-    from jaxprox.penalties.affine import Affine, HalfSpace, Hyperplane
-    from jaxprox.penalties.box_section import BoxSection
-    from jaxprox.penalties.pinball import Pinball
-    from jaxprox.penalties.polyhedron import Polyhedron
-    from jaxprox.penalties.slope import Slope
-    from jaxprox.penalties.sparse_group import SparseGroupL1
-    from jaxprox.penalties.spectral import NuclearNorm, PositiveSemidefinite, Rank
-    from jaxprox.penalties.total_variation import TotalVariation
+    from jaxprox.penalties.constraints.affine import Affine, HalfSpace, Hyperplane
+    from jaxprox.penalties.constraints.box_section import BoxSection
+    from jaxprox.penalties.constraints.polyhedron import Polyhedron
+    from jaxprox.penalties.sparsity.slope import Slope
+    from jaxprox.penalties.sparsity.sparse_group import SparseGroupL1
+    from jaxprox.penalties.structured.pinball import Pinball
+    from jaxprox.penalties.structured.spectral import NuclearNorm, PositiveSemidefinite, Rank
+    from jaxprox.penalties.structured.total_variation import TotalVariation
     from jaxprox.solvers.coordinate.block_gradient import BlockGradient
     from jaxprox.solvers.coordinate.coordinate_descent import CoordinateDescent
     from jaxprox.solvers.coordinate.derivative_free import DerivativeFreeBCD
@@ -204,14 +204,14 @@ __all__ = [
 # Most programs need few of these, so they are imported on first use.
 _LATER = {
     "engine.unroll": "unroll",
-    "penalties.affine": "Affine HalfSpace Hyperplane",
-    "penalties.box_section": "BoxSection",
-    "penalties.pinball": "Pinball",
-    "penalties.polyhedron": "Polyhedron",
-    "penalties.slope": "Slope",
-    "penalties.sparse_group": "SparseGroupL1",
-    "penalties.spectral": "NuclearNorm PositiveSemidefinite Rank",
-    "penalties.total_variation": "TotalVariation",
+    "penalties.constraints.affine": "Affine HalfSpace Hyperplane",
+    "penalties.constraints.box_section": "BoxSection",
+    "penalties.structured.pinball": "Pinball",
+    "penalties.constraints.polyhedron": "Polyhedron",
+    "penalties.sparsity.slope": "Slope",
+    "penalties.sparsity.sparse_group": "SparseGroupL1",
+    "penalties.structured.spectral": "NuclearNorm PositiveSemidefinite Rank",
+    "penalties.structured.total_variation": "TotalVariation",
     "solvers.coordinate.block_gradient": "BlockGradient",
     "solvers.coordinate.coordinate_descent": "CoordinateDescent",
     "solvers.coordinate.derivative_free": "DerivativeFreeBCD",

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 import jaxprox as jp
-from jaxprox._backend import enable_x64, is_cpu
 from jaxprox._report import report
+from jaxprox.runtime.profile import enable_x64, is_cpu
 
 
 def _parser() -> argparse.ArgumentParser:

@@ -6,18 +6,31 @@ import sys
 import types
 from typing import Any
 
+# For each old package and new one, the modules that went from the first to the second.
+_FOLDERS = {
+    ("solvers", "solvers.parts"): "metrics points references steps",
+    ("solvers", "solvers.first_order"): (
+        "anpg fista npg projected_gradient variable_metric variable_step"
+    ),
+    ("solvers", "solvers.second_order"): "accelerated_quasi_newton envelope quasi_newton trdh",
+    ("solvers", "solvers.coordinate"): (
+        "block_gradient coordinate_descent derivative_free regularized_bcd"
+    ),
+    ("engine", "engine.iteration"): "gap loop rounds stopping",
+    ("penalties", "penalties.sparsity"): "bounded grouped l0 separable slope sparse_group within",
+    ("penalties", "penalties.constraints"): "affine box_section polyhedron sets simplex",
+    ("penalties", "penalties.structured"): "pinball spectral total_variation",
+    ("penalties", "penalties.combining"): "per_leaf sums",
+}
 _MOVED = {
+    "_closure": "core.closure",
     "selection.optimality": "subsets.optimality",
     "selection.path": "paths.path",
     "selection.validated": "validation.result",
+    "solvers.search": "solvers.parts.line_search",
 } | {
-    f"solvers.{name}": f"solvers.{family}.{name.replace('search', 'line_search')}"
-    for family, names in {
-        "parts": "metrics points references search steps",
-        "first_order": "anpg fista npg projected_gradient variable_metric variable_step",
-        "second_order": "accelerated_quasi_newton envelope quasi_newton trdh",
-        "coordinate": "block_gradient coordinate_descent derivative_free regularized_bcd",
-    }.items()
+    f"{old}.{name}": f"{new}.{name}"
+    for (old, new), names in _FOLDERS.items()
     for name in names.split()
 }
 

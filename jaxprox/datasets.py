@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxprox._component import require_count
-from jaxprox._trees import matmul
+from jaxprox.core.component import require_count
+from jaxprox.core.trees import matmul
 from jaxprox.losses.least_squares import LeastSquares
 
 __all__ = ["Planted", "planted", "random_starts", "recovery"]

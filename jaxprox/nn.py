@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox._component import Spec, parameters
-from jaxprox._trees import is_traced, matmul, replace
+from jaxprox.core.component import Spec, parameters
+from jaxprox.core.trees import is_traced, matmul, replace
 from jaxprox.engine.minimize import minimize, minimize_batch
 from jaxprox.engine.problem import LossLike
 from jaxprox.engine.solution import Solution
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.separable import L1
+from jaxprox.penalties.sparsity.separable import L1
 
 __all__ = ["Learnable", "SolveLayer", "SparseCoding"]
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import enforce
-from jaxprox._inputs import as_variable
+from jaxprox.core.component import enforce
+from jaxprox.core.inputs import as_variable
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.per_leaf import as_penalty
+from jaxprox.penalties.combining.per_leaf import as_penalty
 
 __all__ = ["ProximalState", "proximal"]
 

@@ -11,12 +11,21 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
-from jaxprox._backend import enable_x64
+from jaxprox.runtime.profile import enable_x64
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
-LAYERS = [["losses", "penalties"], ["solvers"], ["engine"], ["subsets"], ["paths"], ["validation"]]
+LAYERS = [
+    "core",
+    "runtime",
+    "losses penalties",
+    "solvers",
+    "engine",
+    "subsets",
+    "paths",
+    "validation",
+]
 
 matplotlib.use("Agg")
 
@@ -42,8 +51,8 @@ def test_ci_runs_every_shell_block():
 
 def test_imports_point_one_way():
     def height(name):
-        found = [level for level, names in enumerate(LAYERS) if name in names]
-        return found[0] if found else -1 if re.match("_[a-z]", name) else len(LAYERS)
+        found = [level for level, names in enumerate(LAYERS) if name in names.split()]
+        return found[0] if found else len(LAYERS)
 
     for file in (ROOT / "jaxprox").rglob("*.py"):
         own = file.relative_to(ROOT / "jaxprox").parts[0].removesuffix(".py")

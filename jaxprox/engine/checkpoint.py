@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Stored, is_valid
-from jaxprox._programs import program
-from jaxprox._trees import epsilon, flatten, max_abs, only_if, replace, select, stop_gradient
-from jaxprox.engine.implicit import differentiable
-from jaxprox.engine.loop import RUNNING, Lane, begin, finish, prepared, run
+from jaxprox.core.component import Stored, is_valid
+from jaxprox.core.trees import epsilon, flatten, max_abs, only_if, replace, select, stop_gradient
+from jaxprox.engine.derivatives.implicit import differentiable
+from jaxprox.engine.iteration.loop import RUNNING, Lane, begin, finish, prepared, run
+from jaxprox.engine.iteration.rounds import Plan, blank, joined
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.rounds import Plan, blank, joined
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.engine.solve import Lanes, as_solved
+from jaxprox.runtime.programs import program
 from jaxprox.solvers.parts.points import rounding
 
 FORMAT = 2

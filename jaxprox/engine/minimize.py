@@ -10,24 +10,24 @@ import jax
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxprox._closure import Function
-from jaxprox._component import require_count
-from jaxprox._inputs import canonical, require_finite
-from jaxprox._meshes import on_any_mesh
-from jaxprox._programs import program
-from jaxprox._trees import is_traced, replace, stop_gradient
-from jaxprox.engine.axes import Varying, split, with_lane
+from jaxprox.core.closure import Function
+from jaxprox.core.component import require_count
+from jaxprox.core.inputs import canonical, require_finite
+from jaxprox.core.trees import is_traced, replace, stop_gradient
+from jaxprox.engine.batching.axes import Varying, split, with_lane
+from jaxprox.engine.batching.devices import as_lane_mesh, solve_lanes
+from jaxprox.engine.batching.drawn import lowest, solve_drawn
+from jaxprox.engine.batching.stages import for_search, solve_starts
 from jaxprox.engine.checkpoint import Checkpoint, solve_resumably
-from jaxprox.engine.devices import as_lane_mesh, solve_lanes
-from jaxprox.engine.drawn import lowest, solve_drawn
-from jaxprox.engine.implicit import differentiable, differentiable_batch
+from jaxprox.engine.derivatives.implicit import differentiable, differentiable_batch
 from jaxprox.engine.problem import LossLike, PenaltyLike, Problem, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
-from jaxprox.engine.stages import for_search, solve_starts
 from jaxprox.losses.padding import padded
 from jaxprox.losses.with_args import WithArgs
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.programs import program
 from jaxprox.solvers.base import Solver
 
 _differentiable, _differentiable_batch = program(differentiable), program(differentiable_batch)

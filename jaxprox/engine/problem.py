@@ -9,20 +9,20 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 from typing_extensions import TypeVar
 
-from jaxprox._closure import hoist_closures
-from jaxprox._component import Component, Parameter, enforce, parameter
-from jaxprox._inputs import canonical
-from jaxprox._trees import is_traced, real_dtype, replace
-from jaxprox.engine.frame import Frame
-from jaxprox.engine.gap import Gap
-from jaxprox.engine.stopping import AsReported, ObjectiveChange, Stationarity, Test
+from jaxprox.core.closure import hoist_closures
+from jaxprox.core.component import Component, Parameter, enforce, parameter
+from jaxprox.core.inputs import canonical
+from jaxprox.core.trees import is_traced, real_dtype, replace
+from jaxprox.engine.iteration.gap import Gap
+from jaxprox.engine.iteration.stopping import AsReported, ObjectiveChange, Stationarity, Test
+from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.matrices import as_operator
 from jaxprox.losses.nonsmooth import NoLoss
 from jaxprox.losses.with_args import with_args
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.per_leaf import as_penalty
-from jaxprox.penalties.sums import Composed
+from jaxprox.penalties.combining.per_leaf import as_penalty
+from jaxprox.penalties.combining.sums import Composed
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.splitting.augmented_lagrangian import AugmentedLagrangian

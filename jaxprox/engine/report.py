@@ -5,8 +5,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxprox._trees import is_traced
-from jaxprox._warnings import warn_caller
+from jaxprox.core.trees import is_traced
+from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Status
 from jaxprox.losses.base import Loss
 from jaxprox.losses.columns import stored

@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Stored
-from jaxprox._trees import is_traced, size, take
+from jaxprox.core.component import Stored
+from jaxprox.core.trees import is_traced, size, take
 from jaxprox.solvers.base import Stats
 
 

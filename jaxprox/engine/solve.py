@@ -12,17 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._programs import cold_program, program
-from jaxprox._trees import is_staging, is_traced, only_if, replace, take
-from jaxprox.engine import rounds
-from jaxprox.engine.axes import Varying, across, lane_count, with_lane
-from jaxprox.engine.frame import Frame
-from jaxprox.engine.loop import run_solver
+from jaxprox.core.trees import is_staging, is_traced, only_if, replace, take
+from jaxprox.engine.batching.axes import Varying, across, lane_count, with_lane
+from jaxprox.engine.batching.tiles import default_width, for_tiles, run_tiles
+from jaxprox.engine.iteration import rounds
+from jaxprox.engine.iteration.loop import run_solver
+from jaxprox.engine.iteration.rounds import Plan
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.rounds import Plan
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.tiles import default_width, for_tiles, run_tiles
-from jaxprox.engine.working import Working, framed, restored
+from jaxprox.engine.variables.frame import Frame
+from jaxprox.engine.variables.working import Working, framed, restored
+from jaxprox.runtime.programs import cold_program, program
 
 
 def _part(varying: Varying, prefix: str) -> Varying:

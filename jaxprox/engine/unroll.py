@@ -4,11 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxprox._component import require_count
-from jaxprox._meshes import on_any_mesh
-from jaxprox._programs import program
-from jaxprox._trees import replace, stop_gradient
-from jaxprox.engine.loop import (
+from jaxprox.core.component import require_count
+from jaxprox.core.trees import replace, stop_gradient
+from jaxprox.engine.iteration.loop import (
     RUNNING,
     Lane,
     advance,
@@ -20,7 +18,9 @@ from jaxprox.engine.loop import (
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.solution import Solution
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.per_leaf import as_penalty
+from jaxprox.penalties.combining.per_leaf import as_penalty
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.programs import program
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.fista import ProximalGradient
 from jaxprox.solvers.splitting.primal_dual import PrimalDual

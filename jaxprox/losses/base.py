@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._closure import Function, largest_dependent
-from jaxprox._component import Component
-from jaxprox._inputs import as_variable
-from jaxprox._trees import is_complex, real_dtype, with_precision
+from jaxprox.core.closure import Function, largest_dependent
+from jaxprox.core.component import Component
+from jaxprox.core.inputs import as_variable
+from jaxprox.core.trees import is_complex, real_dtype, with_precision
 from jaxprox.losses.lanczos import spectral_radius
 
 

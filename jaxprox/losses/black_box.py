@@ -7,8 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import static
-from jaxprox._trees import real_dtype
+from jaxprox.core.component import static
+from jaxprox.core.trees import real_dtype
 from jaxprox.losses.base import Loss
 
 

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import data
-from jaxprox._sparse import bcoo
-from jaxprox._trees import flatten, matmul, replace
+from jaxprox.core.component import data
+from jaxprox.core.sparse import bcoo
+from jaxprox.core.trees import flatten, matmul, replace
 from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_operator
 from jaxprox.losses.operators import Operator
 

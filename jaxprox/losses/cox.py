@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Condition, data
-from jaxprox._inputs import as_numeric, require_finite
-from jaxprox._trees import Linear, is_traced
+from jaxprox.core.component import Condition, data
+from jaxprox.core.inputs import as_numeric, require_finite
+from jaxprox.core.trees import Linear, is_traced
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.matrices import as_linear_map
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Condition, Parameter, parameter
+from jaxprox.core.component import Condition, Parameter, parameter
 from jaxprox.losses.glm import LogLink
 from jaxprox.losses.linear import LinearModel
 

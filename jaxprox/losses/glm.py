@@ -9,7 +9,7 @@ import optax
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Condition, Parameter, data, parameter
+from jaxprox.core.component import Condition, Parameter, data, parameter
 from jaxprox.losses.linear import LinearModel
 
 

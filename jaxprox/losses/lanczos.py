@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import epsilon, flatten, inner, real_dtype, size, unflatten
+from jaxprox.core.trees import epsilon, flatten, inner, real_dtype, size, unflatten
 
 _ITERATIONS = 48
 _Carry = tuple[Array, Array, Array]

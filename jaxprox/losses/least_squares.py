@@ -6,9 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._component import data, static
-from jaxprox._inputs import is_sharded
-from jaxprox._trees import replace
+from jaxprox.core.component import data, static
+from jaxprox.core.inputs import is_sharded
+from jaxprox.core.trees import replace
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.matrices import Dense

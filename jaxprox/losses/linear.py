@@ -11,16 +11,16 @@ import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._backend import is_cpu
-from jaxprox._component import Condition, data
-from jaxprox._inputs import as_data, as_variable
-from jaxprox._programs import cold_program
-from jaxprox._trees import Linear, is_complex, max_abs, real_dtype, replace, with_precision
+from jaxprox.core.component import Condition, data
+from jaxprox.core.inputs import as_data, as_variable
+from jaxprox.core.trees import Linear, is_complex, max_abs, real_dtype, replace, with_precision
 from jaxprox.losses.base import Loss
 from jaxprox.losses.columns import Moments, moments, stored
 from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_linear_map, as_operator
 from jaxprox.losses.operators import Operator
+from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.programs import cold_program
 
 _STORED_ADJOINT_BYTES = 2**28  # a larger matrix is not worth holding twice
 

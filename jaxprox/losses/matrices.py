@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._closure import Function
-from jaxprox._component import data
-from jaxprox._inputs import as_data, require_finite, working_dtype
-from jaxprox._sparse import bcoo, is_sparse
-from jaxprox._trees import matmul, replace
+from jaxprox.core.closure import Function
+from jaxprox.core.component import data
+from jaxprox.core.inputs import as_data, require_finite, working_dtype
+from jaxprox.core.sparse import bcoo, is_sparse
+from jaxprox.core.trees import matmul, replace
 from jaxprox.losses.operators import MatrixFree, Operator
 
 

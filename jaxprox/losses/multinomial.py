@@ -9,8 +9,8 @@ import numpy as np
 from jax.scipy.special import xlogy
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Condition, data, require_count
-from jaxprox._trees import Linear, is_traced
+from jaxprox.core.component import Condition, data, require_count
+from jaxprox.core.trees import Linear, is_traced
 from jaxprox.losses.linear import LinearModel
 
 

@@ -5,8 +5,8 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import data
-from jaxprox._trees import real_dtype
+from jaxprox.core.component import data
+from jaxprox.core.trees import real_dtype
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel
 

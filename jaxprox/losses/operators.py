@@ -11,9 +11,9 @@ import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._closure import Function
-from jaxprox._component import Component, Condition, data
-from jaxprox._trees import is_complex, is_traced
+from jaxprox.core.closure import Function
+from jaxprox.core.component import Component, Condition, data
+from jaxprox.core.trees import is_complex, is_traced
 
 
 class Operator(Component):

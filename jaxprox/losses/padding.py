@@ -5,8 +5,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprox._inputs import is_sharded
-from jaxprox._trees import is_traced, replace
+from jaxprox.core.inputs import is_sharded
+from jaxprox.core.trees import is_traced, replace
 from jaxprox.losses.base import Loss
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.linear import LinearModel

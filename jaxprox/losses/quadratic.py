@@ -5,9 +5,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import data
-from jaxprox._inputs import as_data, as_variable
-from jaxprox._trees import inner, is_complex, max_abs, real_dtype, with_precision
+from jaxprox.core.component import data
+from jaxprox.core.inputs import as_data, as_variable
+from jaxprox.core.trees import inner, is_complex, max_abs, real_dtype, with_precision
 from jaxprox.losses.base import Loss
 from jaxprox.losses.matrices import as_linear_map, as_operator
 from jaxprox.losses.operators import Operator

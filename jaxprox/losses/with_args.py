@@ -8,9 +8,9 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._closure import Function
-from jaxprox._component import data, static
-from jaxprox._trees import replace
+from jaxprox.core.closure import Function
+from jaxprox.core.component import data, static
+from jaxprox.core.trees import replace
 from jaxprox.losses.base import Loss, as_loss, as_value
 
 

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._programs import cold_program
-from jaxprox._trees import flatten, inner, replace, select, unflatten
+from jaxprox.core.trees import flatten, inner, replace, select, unflatten
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solve import as_solved
 from jaxprox.losses.linear import has_columns
-from jaxprox.penalties.grouped import GroupL0
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.grouped import GroupL0
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.programs import cold_program
 
 
 class Entries(NamedTuple):

@@ -6,18 +6,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._programs import cold_program, program
-from jaxprox._trees import max_abs, real_dtype, replace, take
-from jaxprox.engine.frame import Frame
-from jaxprox.engine.loop import in_working_precision, judge
+from jaxprox.core.trees import max_abs, real_dtype, replace, take
+from jaxprox.engine.iteration.loop import in_working_precision, judge
+from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.stopping import Stationarity
-from jaxprox.engine.working import Working, restored
+from jaxprox.engine.variables.frame import Frame
+from jaxprox.engine.variables.working import Working, restored
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.paths import lasso_homotopy
 from jaxprox.paths.newton_path import Trail, newton_points
 from jaxprox.penalties.base import Rescaled
+from jaxprox.runtime.programs import cold_program, program
 from jaxprox.solvers.base import State, Stats
 from jaxprox.solvers.newton.kinks import kinks_of
 from jaxprox.solvers.newton.solver import of_one_vector

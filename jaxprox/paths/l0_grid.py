@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._programs import cold_program
-from jaxprox._trees import replace, size, take
+from jaxprox.core.trees import replace, size, take
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import as_solved
 from jaxprox.losses.base import Loss
 from jaxprox.losses.padding import row_count
 from jaxprox.paths.entries import Entries
+from jaxprox.runtime.programs import cold_program
 
 STRATEGIES = ("decreasing", "increasing", "adaptive")
 _FACTOR, _LONGEST_FALL, RANGE = 0.9, 0.6, 1e-5

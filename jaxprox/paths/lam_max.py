@@ -8,16 +8,16 @@ import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._meshes import on_any_mesh
-from jaxprox._programs import cold_program
-from jaxprox._trees import epsilon, real_dtype, replace
+from jaxprox.core.trees import epsilon, real_dtype, replace
+from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, Options, Problem, finalise, make_problem
-from jaxprox.engine.stopping import Stationarity
-from jaxprox.engine.working import Working
+from jaxprox.engine.variables.working import Working
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.protocols import Sparsifying
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.programs import cold_program
 from jaxprox.solvers.first_order.npg import NPG
 
 

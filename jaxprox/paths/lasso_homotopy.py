@@ -13,13 +13,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, matmul, scatter, select, take
+from jaxprox.core.trees import epsilon, matmul, scatter, select, take
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.paths.lasso_segments import LONGEST_LEG, Columns, Leg, Place, Segment, next_kink
-from jaxprox.penalties.separable import L1
+from jaxprox.penalties.sparsity.separable import L1
 from jaxprox.subsets.move_tables import Design
 
 _MAX_SUPPORT = 2048  # past this the caller's solver takes over

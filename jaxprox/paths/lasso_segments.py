@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import matmul
+from jaxprox.core.trees import matmul
 
 T = TypeVar("T")
 

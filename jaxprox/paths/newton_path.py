@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._programs import program
-from jaxprox._trees import gather, is_traced, max_abs, only_if, replace, scatter
+from jaxprox.core.trees import gather, is_traced, max_abs, only_if, replace, scatter
+from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.stopping import Stationarity
+from jaxprox.runtime.programs import program
 from jaxprox.solvers.newton.descent import descend
 from jaxprox.solvers.newton.kinks import kinks_of
 from jaxprox.solvers.newton.solver import CAPACITY

@@ -9,21 +9,21 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from jaxprox._backend import is_cpu
-from jaxprox._inputs import canonical
-from jaxprox._programs import cold_program, program
-from jaxprox._progress import shown
-from jaxprox._trees import is_traced, only_if, real_dtype, replace, select, stop_gradient, take
-from jaxprox.engine.axes import start_leaves
-from jaxprox.engine.devices import solve_lanes
-from jaxprox.engine.lanes import joined, on_host
+from jaxprox.core.inputs import canonical
+from jaxprox.core.trees import is_traced, only_if, real_dtype, replace, select, stop_gradient, take
+from jaxprox.engine.batching.axes import start_leaves
+from jaxprox.engine.batching.devices import solve_lanes
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
 from jaxprox.paths import lasso_homotopy
 from jaxprox.paths.entries import entered, gets_entries
 from jaxprox.paths.followed import by_homotopy, by_newton
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.lanes import joined, on_host
+from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.programs import cold_program, program
+from jaxprox.runtime.progress import shown
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.newton.solver import ActiveSetNewton, is_for_newton

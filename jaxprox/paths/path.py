@@ -9,12 +9,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import require_count
-from jaxprox._inputs import as_numeric, canonical
-from jaxprox._meshes import on_any_mesh
-from jaxprox._programs import cold_program
-from jaxprox._progress import shown
-from jaxprox._trees import (
+from jaxprox.core.component import require_count
+from jaxprox.core.inputs import as_numeric, canonical
+from jaxprox.core.trees import (
     is_complex,
     is_staging,
     is_traced,
@@ -24,20 +21,23 @@ from jaxprox._trees import (
     select,
     take,
 )
-from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.implicit import differentiable_batch
-from jaxprox.engine.lanes import joined, on_host, repeated, stacked
+from jaxprox.engine.batching.devices import as_lane_mesh
+from jaxprox.engine.derivatives.implicit import differentiable_batch
 from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.working import prepare
+from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.padding import padded
 from jaxprox.paths.entries import entered, gets_entries
 from jaxprox.paths.l0_grid import Stop, Walker, first_entry
 from jaxprox.paths.lam_max import top_of_path
 from jaxprox.paths.over_grid import Grid, at, choose_mode, sweep
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.lanes import joined, on_host, repeated, stacked
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.programs import cold_program
+from jaxprox.runtime.progress import shown
 from jaxprox.solvers.base import Solver
 from jaxprox.subsets.flat_problem import Counting, as_subset_problem
 from jaxprox.subsets.walks import LINKS, Walks, finished

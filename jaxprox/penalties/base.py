@@ -10,11 +10,10 @@ import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox._component import Component, Spec, enforce, parameters
-from jaxprox._inputs import as_variable, canonical
-from jaxprox._programs import program
-from jaxprox._spread import BATCH_HINT, spread
-from jaxprox._trees import (
+from jaxprox.core.component import Component, Spec, enforce, parameters
+from jaxprox.core.inputs import as_variable, canonical
+from jaxprox.core.spread import BATCH_HINT, spread
+from jaxprox.core.trees import (
     flatten,
     is_complex,
     is_traced,
@@ -25,6 +24,7 @@ from jaxprox._trees import (
     with_precision,
 )
 from jaxprox.penalties.units import one_unit, powers_of_two
+from jaxprox.runtime.programs import program
 
 Pieces = list[tuple[Any, Any]]
 """For each quadratic piece of a separable term, its `(a, b)` in `a|x| + ½bx² + constant`."""
@@ -83,7 +83,7 @@ class Penalty(Component):
 
     def __add__(self, other: Any) -> "Penalty":
         """The sum, with an exact prox if one is known. If not, it goes to a splitting solver."""
-        from jaxprox.penalties.adding import added  # which needs every kind of penalty
+        from jaxprox.penalties.combining.adding import added  # which needs every kind of penalty
 
         return added(self, other) if isinstance(other, Penalty) else NotImplemented
 
@@ -92,7 +92,7 @@ class Penalty(Component):
 
     def of(self, K: Any, b: Any = None) -> "Penalty":
         """`x ↦ h(Kx − b)`, for a dense or sparse matrix `K`, or a linear function."""
-        from jaxprox.penalties.sums import Composed
+        from jaxprox.penalties.combining.sums import Composed
 
         return Composed(self, K, b)
 

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Condition, parameter
-from jaxprox._spread import spread
-from jaxprox._trees import flatten
+from jaxprox.core.component import Condition, parameter
+from jaxprox.core.spread import spread
+from jaxprox.core.trees import flatten
 
 
 def bound() -> Any:

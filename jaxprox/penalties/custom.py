@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox._closure import Function
-from jaxprox._inputs import as_variable
-from jaxprox._trees import epsilon, max_abs, real_dtype, replace
+from jaxprox.core.closure import Function
+from jaxprox.core.inputs import as_variable
+from jaxprox.core.trees import epsilon, max_abs, real_dtype, replace
 from jaxprox.penalties.base import Penalty
 
 

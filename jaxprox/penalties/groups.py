@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Component, data, static
-from jaxprox._spread import spread
-from jaxprox._trees import is_traced, size
+from jaxprox.core.component import Component, data, static
+from jaxprox.core.spread import spread
+from jaxprox.core.trees import is_traced, size
 
 
 def _is_label_list(node: Any) -> bool:

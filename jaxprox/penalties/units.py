@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import epsilon, flatten, unflatten
+from jaxprox.core.trees import epsilon, flatten, unflatten
 from jaxprox.penalties.groups import Partition, norms
 
 _ROOT_STEPS = 60

@@ -13,8 +13,8 @@ from sklearn.utils import check_array, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxprox._backend import enable_x64, has_float64
-from jaxprox._inputs import as_numeric, require_finite
+from jaxprox.core.inputs import as_numeric, require_finite
+from jaxprox.runtime.profile import enable_x64, has_float64
 
 
 class Data(NamedTuple):

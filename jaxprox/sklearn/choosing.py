@@ -7,9 +7,9 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.utils.metadata_routing import UNUSED, MetadataRouter, MethodMapping
 
-from jaxprox._trees import take
-from jaxprox.engine.lanes import on_host
+from jaxprox.core.trees import take
 from jaxprox.paths.path import Path, path
+from jaxprox.runtime.lanes import on_host
 from jaxprox.sklearn.base import Data, LinearEstimator
 from jaxprox.validation.criteria import scores_of
 from jaxprox.validation.result import CrossValidation

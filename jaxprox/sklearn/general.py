@@ -9,15 +9,15 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags
 from sklearn.utils.metaestimators import available_if
 
-from jaxprox._component import Component, fields_of, with_fields
-from jaxprox._trees import replace
+from jaxprox.core.component import Component, fields_of, with_fields
+from jaxprox.core.trees import replace
 from jaxprox.engine.minimize import minimize
 from jaxprox.engine.report import reported
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic, LogLink
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.multinomial import Multinomial
-from jaxprox.penalties.separable import L1
+from jaxprox.penalties.sparsity.separable import L1
 from jaxprox.sklearn.base import Data, LinearEstimator, LogisticMixin
 from jaxprox.sklearn.choosing import Choice, ValidatedEstimator
 from jaxprox.sklearn.posed import Posed

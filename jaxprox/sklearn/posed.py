@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxprox._component import Parameter, enforce, parameter, parameters
-from jaxprox._trees import replace
-from jaxprox.engine.lanes import on_host
+from jaxprox.core.component import Parameter, enforce, parameter, parameters
+from jaxprox.core.trees import replace
 from jaxprox.losses.columns import Joined
 from jaxprox.losses.matrices import as_linear_map
 from jaxprox.penalties.base import Split
 from jaxprox.penalties.bounds import bounds_in_units, bounds_of
-from jaxprox.penalties.grouped import Grouped
+from jaxprox.penalties.combining.per_leaf import PerLeaf, as_penalty
 from jaxprox.penalties.groups import Groups
-from jaxprox.penalties.l0 import L0
-from jaxprox.penalties.per_leaf import PerLeaf, as_penalty
-from jaxprox.penalties.separable import Weighted
+from jaxprox.penalties.sparsity.grouped import Grouped
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.penalties.sparsity.separable import Weighted
+from jaxprox.runtime.lanes import on_host
 from jaxprox.sklearn.base import Data
 from jaxprox.sklearn.table import Table
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from sklearn.base import RegressorMixin, is_classifier
 
-from jaxprox._component import with_fields
+from jaxprox.core.component import with_fields
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.multinomial import Multinomial
-from jaxprox.penalties.grouped import GroupL0
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.grouped import GroupL0
+from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.sklearn.base import Data, LinearEstimator, LogisticMixin
 from jaxprox.sklearn.choosing import Choice, ValidatedEstimator
 from jaxprox.sklearn.posed import Posed

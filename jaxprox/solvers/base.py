@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox._component import Component
-from jaxprox._trees import epsilon, real_dtype, replace, select
+from jaxprox.core.component import Component
+from jaxprox.core.trees import epsilon, real_dtype, replace, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.parts.points import Point

@@ -10,24 +10,24 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox._backend import is_cpu
-from jaxprox._component import enforce
-from jaxprox._inputs import canonical
-from jaxprox._meshes import on_any_mesh
-from jaxprox._random import seed_of
-from jaxprox._trees import is_traced, replace, take
-from jaxprox._warnings import warn_caller
-from jaxprox.engine.axes import Varying, split, with_lane
-from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.lanes import is_on_host, over_lanes, repeated
+from jaxprox.core.component import enforce
+from jaxprox.core.inputs import canonical
+from jaxprox.core.random import seed_of
+from jaxprox.core.trees import is_traced, replace, take
+from jaxprox.core.warnings import warn_caller
+from jaxprox.engine.batching.axes import Varying, split, with_lane
+from jaxprox.engine.batching.devices import as_lane_mesh
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.working import prepare
+from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.padding import host_weights, padded
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.lanes import is_on_host, over_lanes, repeated
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.profile import is_cpu
 from jaxprox.subsets.capacity import Capacity
 from jaxprox.subsets.chain import Effort
 from jaxprox.subsets.flat_problem import (

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._component import require_count
-from jaxprox._programs import cold_program
-from jaxprox._trees import is_traced, size
-from jaxprox.penalties.l0 import L0
+from jaxprox.core.component import require_count
+from jaxprox.core.trees import is_traced, size
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.programs import cold_program
 from jaxprox.subsets.counted_units import Units, unit_count
 from jaxprox.subsets.flat_problem import SubsetProblem
 

@@ -9,12 +9,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._programs import program
-from jaxprox._random import hashed, uniform
-from jaxprox._trees import flatten, max_abs, only_if, ratio, replace, scatter, select, unflatten
+from jaxprox.core.random import hashed, uniform
+from jaxprox.core.trees import flatten, max_abs, only_if, ratio, replace, scatter, select, unflatten
+from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.solution import Solution, Status
-from jaxprox.engine.stopping import Stationarity
-from jaxprox.engine.working import Working, restored
+from jaxprox.engine.variables.working import Working, restored
+from jaxprox.runtime.programs import program
 from jaxprox.solvers.base import Stats
 from jaxprox.subsets.capacity import Capacity, held_units
 from jaxprox.subsets.counted_units import Units

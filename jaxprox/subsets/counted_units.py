@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, gather
+from jaxprox.core.trees import epsilon, gather
 from jaxprox.penalties.base import weighted
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.subsets.flat_problem import Counting
 
 

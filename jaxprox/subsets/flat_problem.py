@@ -8,18 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._programs import cold_program
-from jaxprox._trees import flatten, is_complex, is_traced, replace, unflatten
-from jaxprox.engine.frame import Frame
-from jaxprox.engine.implicit import differentiable
+from jaxprox.core.trees import flatten, is_complex, is_traced, replace, unflatten
+from jaxprox.engine.derivatives.implicit import differentiable
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status
-from jaxprox.engine.working import Working, restored
+from jaxprox.engine.variables.frame import Frame
+from jaxprox.engine.variables.working import Working, restored
 from jaxprox.losses.base import Loss
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
-from jaxprox.penalties.grouped import GroupL0
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.grouped import GroupL0
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.programs import cold_program
 
 Counting = L0 | GroupL0
 SubsetProblem = Problem[Loss, Counting]

@@ -8,17 +8,17 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._meshes import on_any_mesh
-from jaxprox._programs import program
-from jaxprox._progress import repeat
-from jaxprox._trees import is_traced, only_if, replace, size, stop_gradient
+from jaxprox.core.trees import is_traced, only_if, replace, size, stop_gradient
 from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution, Status
-from jaxprox.engine.working import prepare
+from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.padding import padded
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.programs import program
+from jaxprox.runtime.progress import repeat
 from jaxprox.solvers.base import Solver
 from jaxprox.subsets.capacity import Capacity, held_units
 from jaxprox.subsets.counted_units import Units

@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._random import uniform
-from jaxprox._trees import matmul
+from jaxprox.core.random import uniform
+from jaxprox.core.trees import matmul
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.subsets.flat_problem import PlainProblem, SubsetProblem
 
 _ITERATIONS, _DAMPING = 100, 0.7

@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._small_systems import solve_each
-from jaxprox._trees import gather, matmul, scatter
+from jaxprox.core.small_systems import solve_each
+from jaxprox.core.trees import gather, matmul, scatter
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.refit import Subspace, regularised

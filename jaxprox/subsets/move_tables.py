@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
-from jaxprox._trees import gather, matmul, scatter
+from jaxprox.core.trees import gather, matmul, scatter
 from jaxprox.losses.matrices import Matrix
 from jaxprox.subsets.counted_units import negligible, ridge
 

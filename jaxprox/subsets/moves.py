@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, only_if, scatter, select
+from jaxprox.core.trees import epsilon, only_if, scatter, select
 from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.move_scores import score_moves

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import require_count
-from jaxprox._programs import program
-from jaxprox._trees import epsilon, flatten, is_traced, max_abs, unflatten
+from jaxprox.core.component import require_count
+from jaxprox.core.trees import epsilon, flatten, is_traced, max_abs, unflatten
 from jaxprox.engine.problem import LossLike, finalise, make_problem
-from jaxprox.engine.working import prepare
+from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.programs import program
 from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, flattened, is_plain
 from jaxprox.subsets.move_scores import score_moves

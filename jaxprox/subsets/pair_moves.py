@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._trees import gather, matmul, scatter, select
+from jaxprox.core.trees import gather, matmul, scatter, select
 from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.move_scores import hessian_rows, small_inverse

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._random import hashed, uniform
+from jaxprox.core.random import hashed, uniform
 
 _PARENTS = 4
 

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._backend import is_cpu
-from jaxprox._programs import cold_program, program
-from jaxprox._progress import repeat
-from jaxprox._random import hashed
-from jaxprox._threads import map_on_cores
-from jaxprox._trees import flatten, is_traced, replace, select, take, unflatten, with_precision
-from jaxprox.engine.frame import Frame
-from jaxprox.engine.lanes import is_on_host, over_lanes, repeated
-from jaxprox.engine.loop import run_solver
+from jaxprox.core.random import hashed
+from jaxprox.core.trees import flatten, is_traced, replace, select, take, unflatten, with_precision
+from jaxprox.engine.iteration.loop import run_solver
+from jaxprox.engine.iteration.stopping import ObjectiveChange
 from jaxprox.engine.problem import Options
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.stopping import ObjectiveChange
+from jaxprox.engine.variables.frame import Frame
+from jaxprox.runtime.lanes import is_on_host, over_lanes, repeated
+from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.programs import cold_program, program
+from jaxprox.runtime.progress import repeat
+from jaxprox.runtime.threads import map_on_cores
 from jaxprox.solvers.base import Stats
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.subsets import message_passing

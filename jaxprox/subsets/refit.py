@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import gather, matmul, replace, scatter, select
-from jaxprox.engine.loop import run_solver
+from jaxprox.core.trees import gather, matmul, replace, scatter, select
+from jaxprox.engine.iteration.loop import run_solver
+from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Options, Problem
-from jaxprox.engine.stopping import Stationarity
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel, has_columns
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.newton.support import fitted_on
 from jaxprox.solvers.parts.points import rounding

@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._backend import is_cpu
-from jaxprox._random import hashed, uniform
-from jaxprox._trees import epsilon, gather, only_if, scatter, select
+from jaxprox.core.random import hashed, uniform
+from jaxprox.core.trees import epsilon, gather, only_if, scatter, select
+from jaxprox.runtime.profile import is_cpu
 from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import PlainProblem
 from jaxprox.subsets.move_tables import Design, Tables, fit

@@ -8,15 +8,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
-from jaxprox._backend import is_cpu, memory_budget
-from jaxprox._inputs import canonical
-from jaxprox._trees import is_staging, is_traced, replace, select, size, stop_gradient, take
-from jaxprox.engine.axes import Varying, with_lane
-from jaxprox.engine.implicit import differentiable
-from jaxprox.engine.lanes import is_on_host, on_host, over_lanes, repeated
+from jaxprox.core.inputs import canonical
+from jaxprox.core.trees import is_staging, is_traced, replace, select, size, stop_gradient, take
+from jaxprox.engine.batching.axes import Varying, with_lane
+from jaxprox.engine.derivatives.implicit import differentiable
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.engine.solve import solve
+from jaxprox.runtime.lanes import is_on_host, on_host, over_lanes, repeated
+from jaxprox.runtime.profile import is_cpu, memory_budget
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.references import MaxOf
 from jaxprox.subsets.capacity import Capacity

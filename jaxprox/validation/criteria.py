@@ -8,11 +8,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._meshes import on_any_mesh
-from jaxprox._programs import cold_program
-from jaxprox._trees import flatten, is_staging, is_traced, replace, size, take
-from jaxprox._warnings import warn_caller
-from jaxprox.engine.lanes import on_host
+from jaxprox.core.trees import flatten, is_staging, is_traced, replace, size, take
+from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.problem import LossLike
 from jaxprox.losses.base import as_loss
 from jaxprox.losses.least_squares import LeastSquares
@@ -20,6 +17,9 @@ from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.padding import host_weights, padded, rounded_up
 from jaxprox.paths.path import Path, path
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.lanes import on_host
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.programs import cold_program
 from jaxprox.validation.result import point_of
 
 CRITERIA = ("aic", "bic", "ebic")

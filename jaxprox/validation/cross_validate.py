@@ -9,20 +9,17 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxprox._component import enforce, parameters, require_count
-from jaxprox._inputs import as_numeric
-from jaxprox._meshes import on_any_mesh
-from jaxprox._progress import shown
-from jaxprox._random import seed_of
-from jaxprox._trees import is_staging, is_traced, replace, take
-from jaxprox.engine.axes import Varying, start_leaves, with_lane
-from jaxprox.engine.devices import as_lane_mesh
-from jaxprox.engine.lanes import joined, on_host, over_lanes, repeated, stacked
+from jaxprox.core.component import enforce, parameters, require_count
+from jaxprox.core.inputs import as_numeric
+from jaxprox.core.random import seed_of
+from jaxprox.core.trees import is_staging, is_traced, replace, take
+from jaxprox.engine.batching.axes import Varying, start_leaves, with_lane
+from jaxprox.engine.batching.devices import as_lane_mesh
+from jaxprox.engine.batching.tiles import default_width
 from jaxprox.engine.problem import LossLike, Problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.tiles import default_width
-from jaxprox.engine.working import prepare
+from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.base import as_loss
 from jaxprox.losses.padding import padded
 from jaxprox.paths.l0_grid import STRATEGIES
@@ -35,6 +32,9 @@ from jaxprox.paths.path import (
     uses_moves,
 )
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.lanes import joined, on_host, over_lanes, repeated, stacked
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.progress import shown
 from jaxprox.solvers.base import Solver
 from jaxprox.subsets.best_subset import require_effort
 from jaxprox.subsets.flat_problem import Counting

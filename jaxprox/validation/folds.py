@@ -8,12 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox._inputs import canonical
-from jaxprox._programs import cold_program
-from jaxprox._random import seed_of
-from jaxprox._trees import replace, take
-from jaxprox.engine.axes import Varying
-from jaxprox.engine.lanes import on_host, stacked
+from jaxprox.core.inputs import canonical
+from jaxprox.core.random import seed_of
+from jaxprox.core.trees import replace, take
+from jaxprox.engine.batching.axes import Varying
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.base import Loss
 from jaxprox.losses.cox import Cox
@@ -21,8 +19,10 @@ from jaxprox.losses.glm import Logistic
 from jaxprox.losses.linear import LinearModel, column_moments
 from jaxprox.losses.multinomial import Multinomial
 from jaxprox.losses.padding import host_weights, padded
-from jaxprox.penalties.grouped import GroupL0
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.grouped import GroupL0
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.lanes import on_host, stacked
+from jaxprox.runtime.programs import cold_program
 from jaxprox.validation.metrics import least_misfits, response
 
 

@@ -11,19 +11,19 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxprox._backend import is_cpu
-from jaxprox._progress import shown
-from jaxprox._trees import is_complex, real_dtype, take
-from jaxprox.engine.axes import Varying, start_leaves, with_lane
-from jaxprox.engine.frame import Frame
-from jaxprox.engine.lanes import joined, on_host, over_lanes, repeated, stacked
+from jaxprox.core.trees import is_complex, real_dtype, take
+from jaxprox.engine.batching.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
+from jaxprox.engine.variables.frame import Frame
 from jaxprox.paths.l0_grid import RANGE, Stop, Walker, first_entry, largest_support
 from jaxprox.paths.lam_max import top_of_path
 from jaxprox.paths.over_grid import Grid, at
 from jaxprox.paths.path import by_solver
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.lanes import joined, on_host, over_lanes, repeated, stacked
+from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.progress import shown
 from jaxprox.subsets.best_subset import is_small, search
 from jaxprox.subsets.chain import Effort
 from jaxprox.subsets.flat_problem import as_subset_problem

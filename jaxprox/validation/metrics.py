@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from jaxprox._programs import cold_program
 from jaxprox.losses.base import Loss
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.multinomial import Multinomial
+from jaxprox.runtime.programs import cold_program
 
 Metric = Callable[..., Any]
 """`metric(y, prediction, sample_weight=...)`, as in scikit-learn."""

@@ -7,18 +7,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._programs import program
-from jaxprox._trees import replace, take
-from jaxprox.engine.axes import Varying, with_lane
-from jaxprox.engine.lanes import over_lanes, repeated
+from jaxprox.core.trees import replace, take
+from jaxprox.engine.batching.axes import Varying, with_lane
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.working import Working
+from jaxprox.engine.variables.working import Working
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.padding import rounded_up
 from jaxprox.paths.over_grid import Grid, at
-from jaxprox.penalties.grouped import GroupL1
-from jaxprox.penalties.separable import Weighted
+from jaxprox.penalties.sparsity.grouped import GroupL1
+from jaxprox.penalties.sparsity.separable import Weighted
+from jaxprox.runtime.lanes import over_lanes, repeated
+from jaxprox.runtime.programs import program
 from jaxprox.solvers.newton.support import fitted_on
 
 SHARES = np.array([1, 0.75, 0.5, 0.25, 0])  # of the penalised solution, glmnet's `gamma`

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Stored
-from jaxprox._trees import take
-from jaxprox.engine.lanes import on_host
+from jaxprox.core.component import Stored
+from jaxprox.core.trees import take
 from jaxprox.paths.path import Path
+from jaxprox.runtime.lanes import on_host
 
 
 def point_of(tree: PyTree, index: int) -> PyTree:

@@ -5,15 +5,15 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxprox._component import require_count
-from jaxprox._meshes import on_any_mesh
-from jaxprox._trees import is_complex, is_staging, is_traced, replace
+from jaxprox.core.component import require_count
+from jaxprox.core.trees import is_complex, is_staging, is_traced, replace
 from jaxprox.engine.minimize import minimize_batch
 from jaxprox.engine.problem import LossLike
 from jaxprox.losses.base import as_loss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.padding import host_weights
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.subsets.best_subset import best_subset
 from jaxprox.subsets.flat_problem import Counting
 from jaxprox.validation.folds import generator, shuffled

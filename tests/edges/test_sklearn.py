@@ -17,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxprox as jp
-from jaxprox._backend import enable_x64
+from jaxprox.runtime.profile import enable_x64
 from jaxprox.sklearn import (
     BestSubsetClassifier,
     BestSubsetClassifierCV,

@@ -8,7 +8,7 @@ from problems import close, lasso, regression
 
 import jaxprox as jp
 from jaxprox.__main__ import main
-from jaxprox._backend import enable_x64
+from jaxprox.runtime.profile import enable_x64
 
 A, b = regression()
 LOSS = jp.LeastSquares(A, b)

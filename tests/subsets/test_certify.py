@@ -10,7 +10,7 @@ from problems import close, regression
 from scipy.special import expit
 
 import jaxprox as jp
-from jaxprox._backend import enable_x64
+from jaxprox.runtime.profile import enable_x64
 from jaxprox.subsets.proofs.model import FREE, IN, OUT
 from jaxprox.subsets.proofs.perspective import _branched
 

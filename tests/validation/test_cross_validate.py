@@ -8,8 +8,8 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import KFold
 
 import jaxprox as jp
-from jaxprox._backend import enable_x64
-from jaxprox._threads import map_on_cores
+from jaxprox.runtime.profile import enable_x64
+from jaxprox.runtime.threads import map_on_cores
 
 A, b = regression(noise=1.0)
 LOSS = jp.LeastSquares(A, b)

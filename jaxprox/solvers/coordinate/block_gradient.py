@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter
-from jaxprox._trees import flatten, scatter, select, unflatten
+from jaxprox.core.component import Parameter, parameter
+from jaxprox.core.trees import flatten, scatter, select, unflatten
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.linear import by_columns
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.grouped import Grouped, GroupL0
-from jaxprox.penalties.per_leaf import PerLeaf
+from jaxprox.penalties.combining.per_leaf import PerLeaf
+from jaxprox.penalties.sparsity.grouped import Grouped, GroupL0
 from jaxprox.solvers.base import State, require
 from jaxprox.solvers.parts.block_view import BlockPenalty, BlockView, Cursor, image_of, sweep_counts
 from jaxprox.solvers.parts.blocks import Blockwise

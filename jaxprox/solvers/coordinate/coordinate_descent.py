@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import epsilon, max_abs
+from jaxprox.core.trees import epsilon, max_abs
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import by_columns, has_columns
 from jaxprox.penalties.base import Penalty

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Condition, Parameter, parameter, static
-from jaxprox._trees import (
+from jaxprox.core.component import Condition, Parameter, parameter, static
+from jaxprox.core.trees import (
     arbitrary,
     epsilon,
     flatten,
@@ -23,7 +23,7 @@ from jaxprox._trees import (
 )
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.grouped import Grouped
+from jaxprox.penalties.sparsity.grouped import Grouped
 from jaxprox.solvers.base import State, Stats, feasible_start, require
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.block_view import BlockPenalty, BlockView, Cursor, image_of

@@ -6,8 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter, require_count, static
-from jaxprox._trees import flatten, inner, is_complex, max_abs, select, unflatten, with_precision
+from jaxprox.core.component import Parameter, parameter, require_count, static
+from jaxprox.core.trees import (
+    flatten,
+    inner,
+    is_complex,
+    max_abs,
+    select,
+    unflatten,
+    with_precision,
+)
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.linear import by_columns
 from jaxprox.penalties.base import Penalty

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter, static, warn_if_unused
-from jaxprox._trees import epsilon, inner, select, with_precision
+from jaxprox.core.component import Parameter, parameter, static, warn_if_unused
+from jaxprox.core.trees import epsilon, inner, select, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxprox._trees import select
+from jaxprox.core.trees import select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import static
-from jaxprox._trees import computed_if, inner, max_abs, select
+from jaxprox.core.component import static
+from jaxprox.core.trees import computed_if, inner, max_abs, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.separable import Zero
+from jaxprox.penalties.sparsity.separable import Zero
 from jaxprox.solvers.base import State, require
 from jaxprox.solvers.parts.line_search import Search, Searching, probed_start
 from jaxprox.solvers.parts.points import Pair, Point, evaluate, proximal_trial

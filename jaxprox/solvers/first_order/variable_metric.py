@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxprox._component import Parameter, parameter
-from jaxprox._trees import flatten, select, size, unflatten
+from jaxprox.core.component import Parameter, parameter
+from jaxprox.core.trees import flatten, select, size, unflatten
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State, require

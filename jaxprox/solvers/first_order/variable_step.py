@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import inner, select
+from jaxprox.core.trees import inner, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import max_abs, ratio, select
+from jaxprox.core.trees import max_abs, ratio, select
 from jaxprox.losses.linear import LinearModel
 from jaxprox.solvers.newton.kinks import Face
 from jaxprox.solvers.newton.system import Bend, Memory, System

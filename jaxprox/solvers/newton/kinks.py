@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox._trees import is_traced, replace
+from jaxprox.core.trees import is_traced, replace
 from jaxprox.penalties.base import Penalty, Rescaled
 from jaxprox.penalties.bounds import bounds_of, clip
-from jaxprox.penalties.grouped import GroupL1
 from jaxprox.penalties.groups import Groups, norms
-from jaxprox.penalties.l0 import L0
 from jaxprox.penalties.protocols import Coordinatewise
-from jaxprox.penalties.separable import Folded
+from jaxprox.penalties.sparsity.grouped import GroupL1
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.penalties.sparsity.separable import Folded
 
 
 class Face(NamedTuple):

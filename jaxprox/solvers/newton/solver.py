@@ -5,8 +5,8 @@ from typing import Any, ClassVar, cast
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
-from jaxprox._component import require_count, static
-from jaxprox._trees import epsilon, gather, is_complex, max_abs, replace, scatter, unflatten
+from jaxprox.core.component import require_count, static
+from jaxprox.core.trees import epsilon, gather, is_complex, max_abs, replace, scatter, unflatten
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel, has_columns
 from jaxprox.losses.matrices import Dense

@@ -5,10 +5,10 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import gather, replace, scatter
+from jaxprox.core.trees import gather, replace, scatter
 from jaxprox.losses.linear import LinearModel
-from jaxprox.penalties.l0 import L0
-from jaxprox.penalties.separable import Zero
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.penalties.sparsity.separable import Zero
 from jaxprox.solvers.newton.descent import descend
 from jaxprox.solvers.newton.kinks import Kinks
 from jaxprox.solvers.newton.system import System

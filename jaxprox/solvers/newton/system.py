@@ -13,9 +13,9 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
-from jaxprox._trees import Linear, epsilon, matmul, max_abs, only_if
+from jaxprox.core.trees import Linear, epsilon, matmul, max_abs, only_if
 from jaxprox.losses.linear import LinearModel
-from jaxprox.penalties.separable import Folded
+from jaxprox.penalties.sparsity.separable import Folded
 from jaxprox.solvers.newton.kinks import Face, GroupKinks, Kinks
 from jaxprox.solvers.newton.working_set import Table
 

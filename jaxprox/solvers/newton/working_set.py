@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._component import static
-from jaxprox._sparse import bcoo
-from jaxprox._trees import Linear, matmul, replace, scatter
+from jaxprox.core.component import static
+from jaxprox.core.sparse import bcoo
+from jaxprox.core.trees import Linear, matmul, replace, scatter
 from jaxprox.losses.columns import Centred
 from jaxprox.losses.matrices import Dense, Matrix
 from jaxprox.losses.operators import Operator

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import is_complex, matmul, size
+from jaxprox.core.trees import is_complex, matmul, size
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of, clip
 from jaxprox.penalties.protocols import Coordinatewise

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import flatten, gather, inner, matmul, max_abs, scatter, unflatten
+from jaxprox.core.trees import flatten, gather, inner, matmul, max_abs, scatter, unflatten
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.base import Penalty

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox._component import data, require_count, static, warn_if_unused
-from jaxprox._trees import gather, size
+from jaxprox.core.component import data, require_count, static, warn_if_unused
+from jaxprox.core.trees import gather, size
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import by_columns
 from jaxprox.penalties.base import Penalty

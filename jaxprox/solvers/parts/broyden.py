@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._component import Component, require_count, static
-from jaxprox._trees import all_finite, matmul, select
+from jaxprox.core.component import Component, require_count, static
+from jaxprox.core.trees import all_finite, matmul, select
 
 _LEAST = 1e-4  # Powell's bound, which keeps the estimate invertible
 

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Condition, Parameter, parameter
-from jaxprox._trees import inner, max_abs, real_dtype, select, with_precision
+from jaxprox.core.component import Condition, Parameter, parameter
+from jaxprox.core.trees import inner, max_abs, real_dtype, select, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State

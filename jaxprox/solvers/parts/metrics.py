@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._component import Component, require_count, static
-from jaxprox._trees import Linear, arbitrary, epsilon, matmul, select
+from jaxprox.core.component import Component, require_count, static
+from jaxprox.core.trees import Linear, arbitrary, epsilon, matmul, select
 
 
 def _is_curved(s: Array, r: Array) -> Array:

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import static
-from jaxprox._trees import (
+from jaxprox.core.component import static
+from jaxprox.core.trees import (
     Linear,
     flatten,
     from_reals,

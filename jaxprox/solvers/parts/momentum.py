@@ -4,7 +4,7 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox._trees import all_finite, computed_if, inner, select
+from jaxprox.core.trees import all_finite, computed_if, inner, select
 from jaxprox.losses.base import Loss
 from jaxprox.solvers.parts.points import Point
 

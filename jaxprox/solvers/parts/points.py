@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import all_finite, epsilon, flatten, inner, max_abs, sums
+from jaxprox.core.trees import all_finite, epsilon, flatten, inner, max_abs, sums
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._component import Component, Parameter, parameter, require_count
+from jaxprox.core.component import Component, Parameter, parameter, require_count
 
 
 class Reference(Component):

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._component import Component, Parameter, parameter, require_count, static
+from jaxprox.core.component import Component, Parameter, parameter, require_count, static
 from jaxprox.solvers.parts.points import Pair
 
 

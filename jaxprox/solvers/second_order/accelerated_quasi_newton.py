@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter, static, warn_if_unused
-from jaxprox._trees import epsilon, max_abs, real_dtype, select, to_reals, with_precision
+from jaxprox.core.component import Parameter, parameter, static, warn_if_unused
+from jaxprox.core.trees import epsilon, max_abs, real_dtype, select, to_reals, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State

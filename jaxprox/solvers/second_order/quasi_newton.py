@@ -5,8 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import Parameter, parameter
-from jaxprox._trees import Linear, from_reals, max_abs, real_dtype, select, to_reals, with_precision
+from jaxprox.core.component import Parameter, parameter
+from jaxprox.core.trees import (
+    Linear,
+    from_reals,
+    max_abs,
+    real_dtype,
+    select,
+    to_reals,
+    with_precision,
+)
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State, require

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import static
-from jaxprox._trees import epsilon, flatten, is_complex, max_abs, select, unflatten
+from jaxprox.core.component import static
+from jaxprox.core.trees import epsilon, flatten, is_complex, max_abs, select, unflatten
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of, clip

@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import from_reals, to_reals
+from jaxprox.core.trees import from_reals, to_reals
 from jaxprox.losses.base import Loss
-from jaxprox.penalties.sums import is_constraining
+from jaxprox.penalties.combining.sums import is_constraining
 from jaxprox.solvers.splitting.terms import Terms
 
 

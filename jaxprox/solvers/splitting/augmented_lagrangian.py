@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import from_reals, max_abs, only_if, ratio, to_reals
+from jaxprox.core.trees import from_reals, max_abs, only_if, ratio, to_reals
 from jaxprox.losses.base import Loss, as_loss
-from jaxprox.penalties.adding import is_linear_set
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.combining.adding import is_linear_set
 from jaxprox.solvers.base import State
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.line_search import probed_start

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, max_abs, ratio
-from jaxprox.penalties.sums import is_constraining
+from jaxprox.core.trees import epsilon, max_abs, ratio
+from jaxprox.penalties.combining.sums import is_constraining
 from jaxprox.solvers.base import Solver, State
 from jaxprox.solvers.splitting.terms import Terms
 

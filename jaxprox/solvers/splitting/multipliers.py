@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox._trees import epsilon, max_abs, select
+from jaxprox.core.trees import epsilon, max_abs, select
 from jaxprox.solvers.splitting.terms import Terms
 
 _STEPS, _INNER_STEPS, _TRIALS = 600, 150, 40

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox._component import static
-from jaxprox._trees import (
+from jaxprox.core.component import static
+from jaxprox.core.trees import (
     all_finite,
     epsilon,
     from_reals,

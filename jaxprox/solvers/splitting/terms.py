@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox._trees import Linear, from_reals, to_reals
+from jaxprox.core.trees import Linear, from_reals, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.nonsmooth import NoLoss, OnResiduals
 from jaxprox.losses.operators import Operator
 from jaxprox.penalties.base import Link, Penalty
-from jaxprox.penalties.separable import Zero
-from jaxprox.penalties.sums import Composed, Sum
+from jaxprox.penalties.combining.sums import Composed, Sum
+from jaxprox.penalties.sparsity.separable import Zero
 
 
 def on_data(loss: Loss, penalty: Penalty, x: PyTree) -> tuple[Loss, Penalty]:

@@ -6,9 +6,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxprox._backend import is_cpu
-from jaxprox._inputs import canonical
-from jaxprox.engine.lanes import Job, over_lanes
+from jaxprox.core.inputs import canonical
+from jaxprox.runtime.lanes import Job, over_lanes
+from jaxprox.runtime.profile import is_cpu
 
 _ON_CPU, _ON_ACCELERATOR = 64, 1024
 

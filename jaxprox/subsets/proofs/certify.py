@@ -12,16 +12,16 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from jaxprox._backend import enable_x64, has_float64
-from jaxprox._component import require_count, static
-from jaxprox._inputs import canonical, require_finite
-from jaxprox._meshes import on_any_mesh
-from jaxprox._programs import cold_program
-from jaxprox._progress import shown
-from jaxprox._trees import is_staging, is_traced, replace, with_precision
-from jaxprox.engine.devices import as_lane_mesh
+from jaxprox.core.component import require_count, static
+from jaxprox.core.inputs import canonical, require_finite
+from jaxprox.core.trees import is_staging, is_traced, replace, with_precision
+from jaxprox.engine.batching.devices import as_lane_mesh
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.runtime.profile import enable_x64, has_float64
+from jaxprox.runtime.programs import cold_program
+from jaxprox.runtime.progress import shown
 from jaxprox.subsets.best_subset import best_subset
 from jaxprox.subsets.proofs.batches import round_size
 from jaxprox.subsets.proofs.elimination import Elimination, is_well_posed

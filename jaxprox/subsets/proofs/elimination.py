@@ -14,9 +14,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
-from jaxprox._backend import is_cpu
-from jaxprox._programs import program
-from jaxprox._trees import epsilon, matmul
+from jaxprox.core.trees import epsilon, matmul
+from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.programs import program
 from jaxprox.subsets.proofs.batches import in_batches
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, Model
 from jaxprox.subsets.proofs.pool import Nodes, Outcome

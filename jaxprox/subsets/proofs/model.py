@@ -10,7 +10,7 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.losses.padding import host_weights
-from jaxprox.penalties.l0 import L0
+from jaxprox.penalties.sparsity.l0 import L0
 
 FREE, IN, OUT = 0, 1, 2  # what a node says of a coordinate
 _MOST_ENTRIES = 2**27

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxprox._trees import take
+from jaxprox.core.trees import take
 from jaxprox.subsets.proofs.batches import in_batches, round_size
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, Model, Terms
 from jaxprox.subsets.proofs.pool import Nodes, Outcome

@@ -13,9 +13,9 @@ import numpy as np
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array
 
-from jaxprox._programs import program
-from jaxprox._small_systems import solve_each
-from jaxprox._trees import matmul, with_precision
+from jaxprox.core.small_systems import solve_each
+from jaxprox.core.trees import matmul, with_precision
+from jaxprox.runtime.programs import program
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, Rows, Terms
 
 _OVERSHOOT = 1.6

@@ -1,0 +1,1 @@
+"""What every room stands on: pytree arithmetic, input checks, declared parameters, linear algebra."""

@@ -1,0 +1,1 @@
+"""The derivatives that are attached to a solution after it has been found."""

@@ -1,0 +1,147 @@
+"""Derivatives of a solution that a splitting method found, from its optimality conditions.
+
+Each term has a multiplier `y`, and `Kx = P(Kx + y/σ)` for its prox `P`. Let `J` be the Jacobian of
+`P`, `w` the change in its argument, and `s`, `q` and `r` what the parameters alone do to the
+gradient of the Lagrangian, to `Kx` and to `P`. Then the change `d` in `x` solves
+
+    H·d + Σ σKᵀ(I − J)·w = Σ σKᵀr − s,        σ(I − J)(K·d − J·w) = σ(I − J)(r − q).
+
+That is symmetric and indefinite. It is singular where the multipliers are not unique, but `d` is.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxprox.core.trees import (
+    Linear,
+    arbitrary,
+    epsilon,
+    from_reals,
+    matmul,
+    max_abs,
+    ratio,
+    stop_gradient,
+    to_reals,
+)
+from jaxprox.engine.iteration.face import real_prox
+from jaxprox.solvers.splitting.terms import Terms
+
+_DENSE_SIZE = 6144
+
+
+def _minres(apply: Linear, rhs: Array, tol: float, limit: int) -> Array:
+    """Paige and Saunders's method: Lanczos vectors, and Givens rotations of their matrix."""
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        x, v, v_old, beta, w, w_old, c, c_old, s, s_old, left, count = carry
+        image = apply(v)
+        alpha = jnp.sum(v * image)
+        image = image - alpha * v - beta * v_old
+        onward = jnp.linalg.norm(image)
+        lead = c * alpha - c_old * s * beta
+        pivot = jnp.maximum(jnp.hypot(lead, onward), jnp.finfo(rhs.dtype).tiny)
+        w_new = (v - (s * alpha + c_old * c * beta) * w - s_old * beta * w_old) / pivot
+        c_new, s_new = lead / pivot, onward / pivot
+        state = image / jnp.where(onward > 0, onward, 1), v, onward, w_new, w, c_new, c, s_new, s
+        return x + c_new * left * w_new, *state, -s_new * left, count + 1
+
+    size, none = jnp.linalg.norm(rhs), jnp.zeros_like(rhs)
+    zero, first = 0 * size, rhs / jnp.where(size > 0, size, 1)
+    start: tuple[Array, ...] = (none, first, none, zero, none, none, zero + 1, zero + 1, zero, zero)
+    return jax.lax.while_loop(
+        lambda c: (jnp.abs(c[10]) > tol * size) & (c[11] < limit),
+        iterate,
+        (*start, size, jnp.int32(0)),
+    )[0]
+
+
+def _solved(apply: Linear, rhs: Array, primal: int) -> Array:
+    """By `_minres`, or if that is slow, by a factorisation. NaN if neither gets near."""
+    eps, small = epsilon(rhs), len(rhs) <= _DENSE_SIZE
+
+    def error(apply: Linear, x: Array, rhs: Array) -> Array:
+        return ratio(jnp.linalg.norm(apply(x) - rhs), jnp.linalg.norm(rhs))
+
+    x = _minres(apply, rhs, eps**0.65, 1000 if small else 20_000)
+    if small:
+        closed = jax.make_jaxpr(apply)(rhs)
+
+        @jax.custom_batching.sequential_vmap  # so that only the lanes that need it pay
+        def rescued(constants: Any, rhs: Array, x: Array) -> Array:
+            def apply(v: Array) -> Array:
+                return jax.core.eval_jaxpr(closed.jaxpr, constants, v)[0]
+
+            def factored() -> Array:
+                M = jax.vmap(apply)(jnp.eye(len(rhs), dtype=rhs.dtype))
+                signs = np.where(np.arange(len(rhs)) < primal, 1, -1).astype(rhs.dtype)
+                lu = jax.scipy.linalg.lu_factor(M + jnp.diag(eps**0.8 * max_abs(M) * signs))
+                return jax.lax.fori_loop(
+                    0, 8, lambda _, x: x + jax.scipy.linalg.lu_solve(lu, rhs - matmul(M, x)), x
+                )
+
+            return jax.lax.cond(error(apply, x, rhs) <= eps**0.55, lambda: x, factored)
+
+        x = rescued(closed.consts, rhs, x)
+    return jnp.where(error(apply, x, rhs) <= 0.01, x, jnp.nan)
+
+
+def saddle_tangent(
+    model: tuple[Any, Any], change: Any, x: PyTree, duals: list[Array], last_step: Array
+) -> PyTree:
+    """The change in `x` for a `change` in the loss and the penalty."""
+    terms, v = Terms.of(*model, x), to_reals(x)
+    every, probe = (terms.direct, *terms.links), arbitrary(v)
+    gradient, H = jax.linearize(lambda v: terms.value_and_grad(v)[1], v)
+    duals, norms = [-gradient - terms.pull(duals), *duals], [term.norm(v) for term in every]
+    # `σ` makes the two parts of `Kx + y/σ` alike in size, so that neither's error hides a face.
+    force = max_abs([norm * max_abs(y) for norm, y in zip(norms, duals, strict=True)])
+    curvature = jnp.linalg.norm(H(probe)) / jnp.linalg.norm(probe)
+    stiffness = jnp.where(curvature > 0, curvature, force / max_abs(v))
+    stiffness = jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1 / last_step)
+    if not terms.direct.penalty.fixed_at_any_step:
+        stiffness = jnp.maximum(stiffness, 1 / last_step)
+    stiffness, norms = stop_gradient((stiffness, norms))
+    steps = [norm * norm / stiffness for norm in norms]
+    images = [term.forward(v) for term in every]
+    points = [u + step * y for u, step, y in zip(images, steps, duals, strict=True)]
+
+    def prox(terms: Terms, i: int) -> Callable[[Array], Array]:
+        term = (terms.direct, *terms.links)[i]
+        return lambda w: real_prox(term.penalty, w, steps[i], from_reals(images[i], term.like))
+
+    def conditions(model: tuple[Any, Any]) -> tuple[Array, list[Array], list[Array]]:
+        own = Terms.of(*model, x)
+        s = own.value_and_grad(v)[1] + own.pull(duals[1:])
+        q = [term.forward(v) for term in (own.direct, *own.links)]
+        return s, q, [prox(own, i)(w) for i, w in enumerate(points)]
+
+    Js = [jax.linearize(prox(terms, i), w)[1] for i, w in enumerate(points)]
+    at, moved = eqx.filter_jvp(conditions, (model,), (change,))
+    s, qs, rs = eqx.combine(moved, jax.tree.map(jnp.zeros_like, at))
+    ends = np.cumsum([len(v), *map(len, points)])[:-1]
+
+    # Each `w` is taken over `‖K‖`, and all over the stiffness, so that the blocks are alike.
+    def apply(unknown: Array) -> Array:
+        d, *ws = jnp.split(unknown, ends)
+        top, rows = H(d) / stiffness, []
+        for term, J, norm, w in zip(every, Js, norms, ws, strict=True):
+            along = J(w)
+            top += term.adjoint(w - along) / norm
+            missed = term.times(d) / norm - along
+            rows.append(missed - J(missed))
+        return jnp.concatenate([top, *rows])
+
+    top, rows = -s / stiffness, []
+    for term, J, norm, q, r in zip(every, Js, norms, qs, rs, strict=True):
+        top += term.adjoint(r) / norm**2
+        rows.append((r - q - J(r - q)) / norm)
+    solution = jax.lax.custom_linear_solve(
+        apply, jnp.concatenate([top, *rows]), lambda f, b: _solved(f, b, len(v)), symmetric=True
+    )
+    return from_reals(solution[: len(v)], x)

@@ -1,0 +1,56 @@
+"""The Newton system of a problem at a point, on the face of the penalty that the point lies on.
+
+Let `P` be the prox, `J` its Jacobian, `H` the Hessian of the loss, and `a` a step. A change `r` in
+the right-hand side of `x = P(x − a·g(x))` moves the fixed point by `d`, where
+
+    (I − J + aJH)·d = r.
+
+`J` is symmetric, so `d = r + Ju` turns this into the symmetric system
+
+    (J − J² + aJHJ)·u = J(r − aHr),
+
+which is semidefinite at a local minimum. Vectors are real: see `to_reals`.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jaxprox.core.trees import Linear, from_reals, to_reals
+from jaxprox.losses.base import Loss
+from jaxprox.penalties.base import Penalty
+
+
+def real_gradient(loss: Loss, v: Array, like: PyTree) -> Array:
+    return to_reals(loss.value_and_grad(from_reals(v, like))[1])
+
+
+def real_prox(penalty: Penalty, v: Array, step: Array, x: PyTree) -> Array:
+    return to_reals(penalty.local_prox(from_reals(v, x), step, jax.lax.stop_gradient(x)))
+
+
+def face_step(penalty: Penalty, curvature: Array, last_step: Array) -> Array:
+    """A step near `1/L` conditions the system. Some proxes fix `x` only up to the solver's last."""
+    step = 1 / curvature
+    step = jnp.where(
+        (step > 0) & (step < jnp.inf), step, jnp.where(last_step < jnp.inf, last_step, 1)
+    )
+    return jax.lax.stop_gradient(
+        step if penalty.fixed_at_any_step else jnp.minimum(step, last_step)
+    )
+
+
+class Face(NamedTuple):
+    H: Linear
+    J: Linear
+    step: Array
+
+    def keep(self, v: Array) -> Array:
+        """`(I − aH)·v`."""
+        return v - self.step * self.H(v)
+
+    def symmetric(self, u: Array) -> Array:
+        moved = self.J(u)
+        return self.J(u - moved + self.step * self.H(moved))

@@ -1,0 +1,201 @@
+"""Checks a point that looks stationary, by trying to improve it with Newton steps.
+
+A small gradient proves little in a long valley: one stiff direction sets its scale, and hides the
+rest. So conjugate gradients solve the Newton system on the point's face, and if that predicts a
+gain, the objective is tried along the step. If a zero or a bound blocks the step, that coordinate
+is held, and the step is made again. Only a true gain refutes the point.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxprox.core.trees import Linear, epsilon, flatten, from_reals, max_abs, select, to_reals
+from jaxprox.engine.iteration.curvature import Derivatives, from_gradients, from_values
+from jaxprox.engine.iteration.face import Face, face_step, real_prox
+from jaxprox.engine.problem import Problem
+from jaxprox.losses.linear import LinearModel
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.base import Stats
+from jaxprox.solvers.parts.points import rounding
+
+SETTLED = 3e-8
+"""With unit columns, a gradient below this times `√F` hides no gain in any valley that counts."""
+
+SLACK = 1e5  # a gain of `SLACK·tol²` of the objective is tolerated
+_BRIEF, _BRIEF_UNSCALED, _LONGEST = 6, 24, 100  # conjugate gradient steps; the last finds a gain
+_TRIALS, _FACES = 24, 32
+
+
+class Check(NamedTuple):
+    measure: Array  # to compare with `tol`
+    x: PyTree  # the best point that was tried
+    gain: Array
+    stats: Stats
+
+
+class _Walk(NamedTuple):
+    point: Array
+    held: Array
+    gain: Array
+    faces: Array  # so far, or the limit once the walk is over
+    energy: Array  # these two are of the first point
+    subgradient: Array
+    stats: Stats
+
+
+def _prox_step(
+    penalty: Penalty, x: PyTree, gradient: Array, step: Array
+) -> tuple[Array, Linear, Array]:
+    """The proximal gradient step from `x`, the Jacobian of the prox, and a subgradient.
+
+    The penalty's pull can be too slight to move a large `x`. Along the face, the derivative in the
+    step still has all its digits.
+    """
+    v = to_reals(x) - step * gradient
+    z, linear = jax.linearize(lambda v, step: real_prox(penalty, v, step, x), v, step)
+    normal, linear = (v - z) / step, jax.jit(linear)
+    along = linear(normal, jnp.zeros_like(step))
+    pull = linear(jnp.zeros_like(v), jnp.ones_like(step))
+    return z, lambda u: linear(u, jnp.zeros_like(step)), gradient + (normal - along) - pull
+
+
+def _newton(face: Face, r: Array, noise: Array, allowed: Array, brief: int) -> tuple[Array, ...]:
+    """The step for the residual `r`, `step` times the gain that it predicts, and the products.
+
+    It stops at a residual of `noise`. Beyond, it would follow rounding along duplicate columns.
+    """
+    size, eps = max_abs(r), epsilon(r)
+    size = jnp.where(size > 0, size, 1)
+    r, allowed, noise = r / size, allowed / size / size, jnp.maximum(noise / size, 8 * eps)
+    rhs = face.J(face.keep(r))
+
+    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        u, left, direction, gain, count = carry
+        image, squares = face.symmetric(direction), jnp.sum(left * left)
+        bent, least = jnp.sum(direction * image), eps**2 * jnp.sum(direction * direction)
+        # Where the curvature is negative or lost, the objective will tell how far to go.
+        length = squares / jnp.maximum(jnp.abs(bent), least)
+        left = jnp.where(bent > least, left - length * image, 0)
+        onward = left + jnp.sum(left * left) / squares * direction
+        return u + length * direction, left, onward, gain + length * squares / 2, count + 1
+
+    def goes_on(carry: tuple[Array, ...]) -> Array:
+        _, left, _, gain, count = carry
+        limit = jnp.where(gain > allowed, min(_LONGEST, 4 * len(r)), min(brief, 3 * len(r)))
+        return (max_abs(left) > noise) & (count < limit)
+
+    start: tuple[Array, ...] = (jnp.zeros_like(r), rhs, rhs, jnp.sum(r * r) / 2, jnp.int32(0))
+    u, _, _, gain, count = jax.lax.while_loop(goes_on, iterate, start)
+    return size * (r + face.J(u)), gain * size * size, count + 1
+
+
+def _descended(
+    problem: Problem, x: PyTree, d: Array, signs: Array, value: Array, step: Array, least: Array
+) -> tuple[Array, Array, Array, Array]:
+    """The best feasible point along `d`, its value, the trials, and what blocks the whole step.
+
+    After the whole step come those to the first zero and to the first bound, where a face ends, and
+    then ever shorter ones, down to `least`.
+    """
+    loss, penalty, point = problem.loss, problem.penalty, to_reals(x)
+    to_zero = jnp.where(signs * d < 0, jnp.abs(point / d), jnp.inf)
+
+    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        best, lowest, count, to_bound, taken, _ = carry
+        shorter = 0.25 ** (count - 2).astype(d.dtype)
+        t = jnp.where(count == 1, jnp.min(to_zero), jnp.min(to_bound))
+        t = jnp.minimum(jnp.where(count > 2, shorter, t), 1)
+        aim = jnp.where(to_zero == t, 0, point + t * d)
+        z = real_prox(penalty, aim, epsilon(d) ** 2 * step, x)
+        new = loss(from_reals(z, x)) + penalty(from_reals(z, x))
+        cut = (jnp.abs(z - aim) > 1e-3 * jnp.abs(d)) & (d != 0) & (count == 0)
+        to_bound = jnp.where(cut, jnp.maximum((z - point) / d, 0), to_bound)
+        passed = (lowest < value - rounding(value)) & ~(new < lowest)
+        best, lowest, taken = select(new < lowest, (z, new, t), (best, lowest, taken))
+        return best, lowest, count + 1, to_bound, taken, (count > 2) & (passed | (shorter < least))
+
+    start = (point, value, jnp.int32(0), jnp.full_like(d, jnp.inf), 0 * least, ~(least < 1))
+    best, lowest, trials, to_bound, taken, _ = jax.lax.while_loop(
+        lambda c: ~c[5] & (c[2] < _TRIALS), trial, start
+    )
+    ends = jnp.minimum(to_zero, to_bound)
+    return best, lowest, trials, (ends == jnp.min(ends)) & (ends < 1) & (taken < 1) & (least < 1)
+
+
+def _energy(problem: Problem, at: Derivatives, point: Array, value: Array) -> tuple[Array, Array]:
+    """The size of `F` that a gain is measured against, and a typical curvature.
+
+    For an exact fit `F` is no size, so what it would change by, if `x` changed by its own size, is
+    added. A function with no columns to go by also gets that for a change of at most 1.
+    """
+    signs = np.random.default_rng(0).choice(np.array([-1, 1], point.dtype), len(point))
+    probes, shares = [jnp.ones_like(point), point, jnp.clip(point, -1, 1)], [0, 0.01, 10]
+    count = 3 if problem.frame is None or problem.frame.norms is None else 2
+    signed = jnp.stack(probes[:count]) * signs[None]
+    images = jax.lax.map(at.H, signed)
+    energies = jnp.abs(jnp.sum(signed * images, axis=1)) * np.array(shares[:count], point.dtype)
+    energy = SLACK * jnp.abs(value) + jnp.sum(jnp.where(energies < jnp.inf, energies, 0))
+    if isinstance(problem.loss, LinearModel):  # on separable classes all of that tends to zero
+        energy += 0.01 * jnp.abs(problem.loss.at_image(jnp.zeros_like(problem.loss.target)))
+    return energy, max_abs(images[0])
+
+
+def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
+    """`problem` is in its working variables, and its `x0` is where the solve began."""
+    loss, penalty, first = problem.loss, problem.penalty, to_reals(x)
+    norms = None if problem.frame is None else problem.frame.norms
+    by_values = bool(problem.solver.own_tolerances) and not problem.solver.splits
+    blind = by_values and loss.gradient_scale(x) is None
+
+    def on_face(walk: _Walk) -> _Walk:
+        point, here = walk.point, from_reals(walk.point, x)
+        at = (from_values if blind else from_gradients)(loss, here)
+        value = (at.value + penalty(here)).astype(point.dtype)
+        energy, curvature = _energy(problem, at, point, value)
+        reach = jnp.maximum(max_abs(point), 1)
+        if norms is None:  # where `f` is linear, move about as far as `x` is long
+            curvature = jnp.maximum(curvature, epsilon(x) ** 0.5 * max_abs(at.gradient) / reach)
+        step = face_step(penalty, curvature, last_step)
+        z, J, subgradient = _prox_step(penalty, here, at.gradient, step)
+        moves = ~walk.held
+        face = Face(at.H, lambda u: moves * J(moves * u), step)
+
+        allowed = jnp.maximum(tol**2 * energy, rounding(value))
+        brief = _BRIEF_UNSCALED if norms is None else _BRIEF
+        noise = 0 * step if norms is None else epsilon(x) * step * jnp.sqrt(jnp.abs(value))
+        d, predicted, products = _newton(
+            face, -step * subgradient * moves, noise, step * allowed, brief
+        )
+        d = d * jnp.minimum(1, 1e3 * reach / max_abs(d)) if norms is None else d
+        least, signs = step * allowed / predicted, jnp.where(point == 0, z, point)
+        best, lowest, trials, blocks = _descended(
+            problem, here, d, jnp.sign(signs), value, step, least
+        )
+        gain = jnp.where(value - lowest > rounding(value), value - lowest, 0)
+        cost = at.cost(products + (3 if norms is None else 2)).plus(0, trials, 1 + trials)
+        return _Walk(
+            best,
+            walk.held | blocks,
+            walk.gain + gain,
+            jnp.where(jnp.any(blocks), walk.faces + 1, _FACES),
+            *select(walk.faces == 0, (energy, subgradient), (walk.energy, walk.subgradient)),
+            jax.tree.map(jnp.add, walk.stats, cost),
+        )
+
+    zero = jnp.zeros((), first.dtype)
+    start = _Walk(first, jnp.zeros(first.shape, bool), zero, jnp.int32(0), zero, first, Stats())
+    walk = jax.lax.while_loop(lambda walk: walk.faces < _FACES, on_face, start)
+
+    measure = jnp.where(walk.gain > 0, jnp.sqrt(walk.gain / walk.energy), 0)
+    if norms is None:  # a minimum of 0 at 0 has no scale of its own
+        reach = 100 * jnp.minimum(max_abs(problem.x0), 1)
+        measure = jnp.fmin(measure, max_abs((first, walk.point)) / reach)
+    else:  # each coordinate in its own column's units, even if the penalty allowed no rescaling
+        sizes = jnp.abs(flatten(from_reals(walk.subgradient, x))).reshape(len(norms), -1)
+        own = max_abs(jnp.where(norms > 0, jnp.max(sizes, axis=1) / norms, 0))
+        measure = jnp.maximum(measure, jnp.where(own > 0, own / jnp.sqrt(2 * walk.energy), 0))
+    return Check(measure, from_reals(walk.point, x), walk.gain, walk.stats)

@@ -1,0 +1,1 @@
+"""The change of variables that centres and scales a table."""

@@ -1,0 +1,82 @@
+"""A problem in the variables of its `Frame`."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax.tree_utils as otu
+
+from jaxprox.core.trees import real_dtype, replace, with_precision
+from jaxprox.engine.iteration.stopping import Stationarity
+from jaxprox.engine.problem import L, P, Problem
+from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.variables.frame import Frame
+from jaxprox.losses.linear import LinearModel
+from jaxprox.runtime.programs import cold_program
+from jaxprox.solvers.splitting.terms import on_data
+
+_BLUR = 1e-3  # the share of the objective that rounding `x` may cost
+
+
+def framed(problem: Problem, centre: bool = True) -> Problem:
+    """The problem with its frame, which outlasts a change of λ, row weights or start."""
+    if problem.frame is not None:
+        return problem
+    loss, penalty = on_data(problem.loss, problem.penalty, problem.x0)
+    return replace(problem, frame=Frame.of(loss, penalty, problem.x0, centre).with_matrix(loss))
+
+
+@cold_program
+def _frame(problem: Problem, centre: bool) -> Frame | None:
+    return framed(problem, centre).frame
+
+
+def prepare(problem: Problem[L, P], centre: bool = True) -> Problem[L, P]:
+    """`framed`, for a call that goes on to solve the problem several times."""
+    return replace(problem, frame=problem.frame or _frame(problem, centre))
+
+
+class Working(NamedTuple):
+    """The problem in `v`, and the frame that maps `v` to `x`."""
+
+    problem: Problem
+    frame: Frame
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Working":
+        problem, x0 = framed(problem), problem.x0
+        assert problem.frame is not None
+        loss, penalty = on_data(problem.loss, problem.penalty, x0)
+        loss, frame = problem.frame.applied(loss)
+        if frame.unit is None:
+            return cls(problem, frame)
+        penalty = with_precision(penalty, real_dtype(x0)).in_units(frame.units(x0))
+        options = problem.options
+        if type(options.test) is Stationarity and isinstance(loss, LinearModel):
+            options = replace(options, test=Stationarity(_chance(loss, frame)))
+        x0 = frame.start(x0)
+        return cls(Problem(loss, penalty, x0, problem.solver, options, Frame(frame.norms)), frame)
+
+
+def _chance(loss: LinearModel, frame: Frame) -> jax.Array:
+    """The gradient of a column of noise. Once all is centred, the true one may be only rounding."""
+    slopes = loss.slopes(jnp.zeros_like(loss.target))
+    size = jnp.min(jnp.where(frame.norms > 0, frame.norms, jnp.max(frame.norms)))
+    return jax.lax.stop_gradient(
+        size * jnp.linalg.norm(slopes) / jnp.sum(loss.row_weights()) ** 0.5
+    )
+
+
+def restored(frame: Frame, solution: Solution) -> Solution:
+    """A solution in the user's variables. It has stalled if their type cannot hold it."""
+    if frame.unit is None:
+        return solution
+    v, status = solution.x, solution.status
+    lost = jnp.square(frame.rounding(v)) / 2
+    blurred = lost > _BLUR * jnp.abs(solution.value) + 1e-8 * otu.tree_vdot(v, v).real
+    status = jnp.where(solution.converged & blurred, Status.stalled.value, status)
+    trace = solution.trace
+    if trace is not None:
+        trace = replace(trace, step_size=trace.step_size * frame.step_unit)
+    step_size = solution.step_size * frame.step_unit
+    return replace(solution, x=frame.outward(v), status=status, step_size=step_size, trace=trace)

@@ -1,0 +1,1 @@
+"""Sums and compositions of penalties, and the rules that find them an exact prox."""

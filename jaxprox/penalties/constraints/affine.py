@@ -1,0 +1,168 @@
+"""Sets given by linear equations and inequalities."""
+
+import functools
+import operator
+from collections.abc import Iterator
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jaxprox.core.component import Component, Condition, Parameter, data, parameter, static
+from jaxprox.core.inputs import as_numeric, require_finite, working_dtype
+from jaxprox.core.spread import spread
+from jaxprox.core.trees import (
+    epsilon,
+    flatten,
+    gather,
+    inner,
+    is_complex,
+    is_traced,
+    matmul,
+    max_abs,
+    real_dtype,
+    replace,
+    scatter,
+    with_precision,
+)
+from jaxprox.penalties.constraints.sets import Set, slack
+from jaxprox.penalties.units import powers_of_two
+
+
+class OneEquation(Set):
+    """A set that is defined by `⟨a, x⟩ − b`."""
+
+    a: Parameter = parameter(per="coordinate", rank="x or scalar", may_be_complex=True)
+    b: Parameter = parameter()
+
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
+        nonzero = [(leaf != 0).any() for leaf in jax.tree.leaves(self.a)]
+        yield functools.reduce(operator.or_, nonzero), "the normal a must not be zero"
+
+    def _measure(self, v: Array) -> tuple[Array, Array, Array]:
+        """The rescaled normal, the excess `⟨a, v⟩ − b`, and the rounding error in that."""
+        scale = jax.lax.stop_gradient(max_abs(self.a))
+        a, b = jnp.broadcast_to(self.a / scale, v.shape), self.b / scale
+        return a, inner(a, v) - b, slack(v) * (inner(jnp.abs(a), jnp.abs(v)) + jnp.abs(b))
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        return self._settled(self._project(v))
+
+    nearest_units = staticmethod(powers_of_two)
+
+    def in_units(self, units: PyTree) -> Self:
+        return replace(self, a=spread(self.a, units, f"{type(self).__name__}: a") * flatten(units))
+
+
+class Hyperplane(OneEquation):
+    """`⟨a, x⟩ = b`. The normal `a` is shaped like `x`, or is one number for all coordinates."""
+
+    def _project(self, v: Array) -> Array:
+        a, excess, _ = self._measure(v)
+        return v - a * (excess / inner(a, a))
+
+    def _contains(self, v: Array) -> Array:
+        _, excess, error = self._measure(v)
+        return jnp.abs(excess) <= error
+
+
+class HalfSpace(OneEquation):
+    """`⟨a, x⟩ ≤ b`. The normal `a` is shaped like `x`, or is one number for all coordinates."""
+
+    def _project(self, v: Array) -> Array:
+        a, excess, _ = self._measure(v)
+        return v - a * (jnp.where(excess <= 0, 0, excess) / inner(a, a))
+
+    def _contains(self, v: Array) -> Array:
+        _, excess, error = self._measure(v)
+        return excess <= error
+
+    def section(self, v: Array, index: Array) -> "HalfSpace":
+        """The half-space that is left to the coordinates `index` when the others stay at `v`."""
+        a = jnp.broadcast_to(self.a, v.shape)
+        own, room = gather(a, index), self.b - inner(a, scatter(v, index, 0))
+        bites = jnp.any(own != 0)
+        room = jnp.where(bites, jnp.maximum(room, inner(own, gather(v, index))), jnp.inf)
+        return replace(self, a=jnp.where(bites, own, 1), b=room)
+
+
+class _Factored(Component):
+    """`Ax = b` as `rows·x = whitener·b`, where the rows are orthonormal or zero.
+
+    `blind·b` is the part of `scales·b` that no `x` can produce.
+    """
+
+    rows: Any = data(2)
+    whitener: Any = data(2)
+    blind: Any = data(2)
+    scales: Any = data(1)
+    eps: float = static()
+
+    @classmethod
+    def of(cls, A: Any) -> "_Factored":
+        eps = float(jnp.finfo(working_dtype(A.dtype)).eps)
+        if is_traced(A):
+            xp: Any = jnp
+            times: Any = matmul
+            A = A.astype(working_dtype(A.dtype))
+            fixed = jax.lax.stop_gradient(A)
+        else:
+            xp, times = np, np.matmul
+            A = fixed = np.asarray(A, complex if is_complex(A) else float)
+        largest = abs(fixed).max(axis=-1)
+        scales = 1 / xp.where(largest > 0, largest, 1)
+        U, spectrum, _ = xp.linalg.svd(fixed * scales[..., None], full_matrices=False)
+        kept = spectrum > 4 * max(A.shape[-2:]) ** 0.5 * eps * spectrum[..., :1]
+        basis = U.conj().mT * kept[..., None]
+        whitener = basis / xp.where(kept, spectrum, 1)[..., None] * scales[..., None, :]
+        blind = (xp.eye(A.shape[-2], dtype=U.dtype) - times(U, basis)) * scales[..., None, :]
+        return cls(times(whitener, A), whitener, blind, scales, eps)
+
+
+class Affine(Set):
+    """`Ax = b`, for a dense `m × p` matrix, which is factored once. Rows may be redundant."""
+
+    A: _Factored
+    b: Parameter = parameter(per=None, rank=1, may_be_complex=True)
+
+    def __init__(self, A: Any, b: Any) -> None:
+        A = as_numeric(A.toarray() if hasattr(A, "toarray") else A, "Affine: A")
+        b = as_numeric(b, "Affine: b")
+        require_finite(A, "Affine: A")
+        if A.ndim not in (2, 3) or A.size == 0:
+            raise ValueError(f"Affine: A must be a non-empty matrix, but has shape {A.shape}.")
+        rows = A.shape[-2]
+        b = b[:, 0] if b.shape == (rows, 1) else b + np.zeros(rows, b.dtype) if b.ndim == 0 else b
+        if b.shape[-1] != rows:
+            raise ValueError(f"Affine: b has shape {b.shape}, but A has {rows} rows.")
+        self.A, self.b = _Factored.of(A), b
+
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
+        A, b = self.A, self.b
+        missed = abs((A.blind * b[..., None, :]).sum(axis=-1)).max(axis=-1)
+        allowed = A.eps**0.5 * abs(A.scales * b).max(axis=-1)
+        yield missed <= allowed, "the set is empty, as the equations Ax = b are inconsistent"
+
+    def _equations(self, v: Array) -> tuple[Array, Array]:
+        rows, whitener = with_precision((self.A.rows, self.A.whitener), real_dtype(v))
+        if rows.shape[1:] != v.shape:
+            raise ValueError(f"Affine: A has {rows.shape[-1]} columns, but x has {v.size} entries.")
+        if is_complex(rows) and not is_complex(v):
+            raise TypeError("Affine: A is complex, so x must be complex too.")
+        return rows, matmul(whitener, self.b)
+
+    def _project(self, v: Array) -> Array:
+        rows, target = self._equations(v)
+        return v - matmul(matmul(rows, v) - target, jnp.conj(rows))
+
+    def _prox(self, v: Array, step: Array) -> Array:
+        # A change in A leaves the rows slightly oblique. Three passes correct for that to second
+        # order, which gives the derivatives in A without those of its factorisation.
+        return self._settled(self._project(self._project(self._project(v))))
+
+    def _contains(self, v: Array) -> Array:
+        rows, target = self._equations(v)
+        error = slack(v) * (matmul(jnp.abs(rows), jnp.abs(v)) + jnp.abs(target))
+        return jnp.all(jnp.abs(matmul(rows, v) - target) <= error + 16 * epsilon(v) * max_abs(v))

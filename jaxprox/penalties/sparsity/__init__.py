@@ -1,0 +1,1 @@
+"""Penalties that make coordinates, or groups of them, zero."""

@@ -1,0 +1,1 @@
+"""Penalties on differences, on spectra, on residuals and on distributions."""

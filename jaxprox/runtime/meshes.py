@@ -1,0 +1,80 @@
+"""Lets a public call run under `jax.set_mesh`, and on arrays whose sharding is in their type.
+
+On explicit axes each product and each gather would have to say how its result is sharded. So a
+call works on the same devices with automatic axes, where XLA partitions the whole solve.
+"""
+
+import contextlib
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jaxtyping import PyTree
+
+from jaxprox.core.trees import is_staging, is_traced
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+def automatic(mesh: Mesh) -> Mesh:
+    return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+
+
+def _explicit_mesh(tree: PyTree) -> Any:
+    """The abstract mesh of the context or of some array, if it has an explicit axis."""
+    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
+    meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def _moved(tree: PyTree, to: Callable[[Mesh], Mesh]) -> PyTree:
+    def move(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.Array) or not isinstance(leaf.sharding, NamedSharding):
+            return leaf
+        mesh = cast(Mesh, leaf.sharding.mesh)
+        return jax.device_put(leaf, NamedSharding(to(mesh), leaf.sharding.spec))
+
+    return jax.tree.map(move, tree)
+
+
+def _eagerly(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTree:
+    def callers(mesh: Mesh) -> Mesh:
+        same = (mesh.axis_names, mesh.axis_sizes) == (abstract.axis_names, abstract.axis_sizes)
+        return Mesh(mesh.devices, mesh.axis_names, axis_types=abstract.axis_types) if same else mesh
+
+    with jax.set_mesh(Mesh(np.empty((), object), ())):
+        return _moved(call(_moved(given, automatic)), callers)
+
+
+def _traced(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTree:
+    arrays, code = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
+    rest = []
+
+    def flat(arrays: PyTree) -> PyTree:
+        result, other = eqx.partition(call(eqx.combine(arrays, code)), eqx.is_array)
+        rest.append(other)
+        return jax.tree.map(jax.numpy.asarray, result)
+
+    is_set = not jax.sharding.get_abstract_mesh().empty
+    with contextlib.nullcontext() if is_set else jax.sharding.use_abstract_mesh(abstract):
+        result = jax.sharding.auto_axes(flat, out_sharding=PartitionSpec())(arrays)
+    return eqx.combine(result, rest[0])
+
+
+def on_any_mesh(function: F) -> F:
+    """The result comes back on the caller's mesh. Under a transformation it is replicated."""
+
+    @functools.wraps(function)
+    def entry(*args: Any, **options: Any) -> Any:
+        given = args, options
+        abstract = _explicit_mesh(given)
+        if abstract is None:
+            return function(*args, **options)
+        run = _traced if is_traced(given) or is_staging() else _eagerly
+        return run(lambda given: function(*given[0], **given[1]), given, abstract)
+
+    return cast(F, entry)
