@@ -1,1 +1,1 @@
-"""What every room stands on: pytree arithmetic, input checks, declared parameters, linear algebra."""
+"""What every room stands on: pytree arithmetic, input checks and declared parameters."""

@@ -15,6 +15,7 @@ from pathlib import Path
 import equinox as eqx
 import jax
 import numpy as np
+from jax.experimental.sparse import BCOO
 
 import jaxprox as jp
 from jaxprox import sklearn as estimators
@@ -34,6 +35,8 @@ def exported(base):
 
 def solve(name, **options):
     """The solve that the checkpoint `name` belongs to."""
+    if name == "default_sum":
+        return jp.minimize(jp.LeastSquares(A, b), jp.L1(2.0).of(np.eye(4)), **options)
     solver = None if name == "default" else getattr(jp, name)()
     on_sets = name in ("ProjectedGradient", "RegularizedBCD")
     penalty = jp.Box(-0.5, 1.5) if on_sets else jp.L1(2.0)
@@ -94,7 +97,7 @@ def objects():
     ]
     losses = [
         jp.LeastSquares(A, b, np.arange(24) % 3),
-        jp.LeastSquares(jax.experimental.sparse.BCOO.fromdense(A), b),
+        jp.LeastSquares(BCOO.fromdense(A), b),
         jp.Logistic(A, b > 0),
         jp.Huber(A, b, delta=0.5),
         jp.Poisson(A, abs(b)),
@@ -112,7 +115,27 @@ def objects():
     rules = (jp.Spectral, jp.Dual, jp.Hybrid, jp.DualOnRejection, jp.Alternating, jp.Cyclic)
     solvers = [kind() for kind in exported(jp.Solver)]
     others = [kind() for kind in (*rules, jp.Fixed, jp.Interpolated, jp.BFGS, jp.ExactHessian)]
-    names = ["default", *(type(solver).__name__ for solver in solvers)]
+    names = ["default", "default_sum", *(type(solver).__name__ for solver in solvers)]
+    fitted += [
+        estimators.ProximalEstimatorCV(penalty=jp.L1(), alphas=5, cv=2).fit(A, b),
+        estimators.ProximalEstimator(jp.Multinomial).fit(A, np.arange(24) % 3),
+        estimators.BestSubsetRegressor(max_nonzero=2, certify=True).fit(A, b),
+    ]
+    losses += [
+        jp.Cox(A, np.arange(24) % 7, np.arange(24) % 4 > 0, 1 + np.arange(24) % 2),
+        jp.Gamma(A, 1 + abs(b)),
+        jp.Tweedie(A, abs(b), offset=b / 9),
+        jp.NegativeBinomial(A, np.round(abs(b)), dispersion=0.5),
+    ]
+    penalties += [
+        *(jp.Pinball(0.3), jp.Slope(0.2), jp.TotalVariation(0.5), jp.Sphere()),
+        *(jp.BoxSection(1.0, 1.0, -1, 1), jp.Polyhedron(A[:3], abs(b[:3]))),
+        *(jp.SparseGroupL1(0.5, GROUPS), jp.L1(0.5) + jp.Box(-1, 1), jp.L0(0.1) + jp.Simplex()),
+        jp.TotalVariation(0.5) + jp.L1(0.2),
+    ]
+    others += [jp.Stabilized()]
+    sums = [jp.Simplex() + jp.L1(0.5).of(A[:3], b[:3]), jp.Ball() + jp.Affine(A[:1], b[:1] / 9)]
+    matrix = np.outer(x, x) - 1
     cv = jp.cross_validate(loss, jp.ElasticNet(), num=5, folds=3, second={"l1_ratio": [0.5, 1]})
     return {
         "estimators": [(one, one.predict(A)) for one in fitted],
@@ -125,6 +148,14 @@ def objects():
         "cross_validation": (cv, repr(cv)),
         "optimality": jp.optimality(loss, jp.L0(0.5), x),
         "layer": (layer(1), np.asarray(layer(1)(A[0]))),
+        "sums": [(one, jp.minimize(loss, one)) for one in sums],
+        "spectral": [
+            (one, np.asarray(one.prox(matrix, 0.5)))
+            for one in (jp.NuclearNorm(0.5), jp.Rank(max_rank=1), jp.PositiveSemidefinite())
+        ],
+        "certificate": jp.certify(loss, jp.L0(0.5)),
+        "selection": jp.select(loss, jp.L1(), num=5),
+        "solve_layer": jp.nn.SolveLayer(jp.LeastSquares, jp.Box(-1.0, 1.0), learn=("upper",)),
         "planted": jp.datasets.planted(jax.random.key(0), 6, 4, 2),
     }
 

@@ -1,5 +1,6 @@
 """What was released keeps working. `record.py` made the files here, at the commit they name."""
 
+import functools
 import json
 import pickle
 import subprocess
@@ -19,21 +20,31 @@ from sklearn.base import clone
 
 import jaxprox as jp
 
-FOLDER = Path(__file__).parent / "8c1960c"
-CHECKPOINTS = sorted(file.stem for file in (FOLDER / "checkpoints").iterdir())
+FIRST, SECOND = (Path(__file__).parent / commit for commit in ("8c1960c", "8fe6ca8"))
+CHECKPOINTS = sorted(file.stem for file in (SECOND / "checkpoints").iterdir())
 X = np.array([0.5, -1, 0, 2])
 
 
-@pytest.fixture(scope="module")
-def stored():
+@functools.cache
+def opened(folder):
     # scikit-learn warns about an estimator from any other version of its own.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return pickle.loads((FOLDER / "objects.pkl").read_bytes())
+        return pickle.loads((folder / "objects.pkl").read_bytes())
 
 
-def test_every_name_member_and_argument_is_still_there():
+@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+def folder(request):
+    return request.param
+
+
+@pytest.fixture
+def stored(folder):
+    return opened(folder)
+
+
+def test_every_name_member_and_argument_is_still_there(folder):
     now = record.surface()
-    for name, then in json.loads((FOLDER / "api.json").read_text()).items():
+    for name, then in json.loads((folder / "api.json").read_text()).items():
         assert name in now
         if then is None or name == "jaxprox.Status.__init__":  # `Enum`'s, which Python 3.15 lacks
             continue
@@ -66,8 +77,8 @@ def test_losses_and_penalties_give_the_same_values(stored):
     close(jp.minimize(stored["losses"][1][0], stored["penalties"][1][0]).x, lasso(A, b, 0.5))
 
 
-def test_solvers_and_their_parts_equal_new_ones(stored):
-    assert len(stored["solvers"]) == len(CHECKPOINTS) - 1 == 17
+def test_solvers_and_their_parts_equal_new_ones(stored, folder):
+    assert len(stored["solvers"]) == (17 if folder == FIRST else 21)
     for one in stored["solvers"] + stored["parts"]:
         assert eqx.tree_equal(one, getattr(jp, type(one).__name__)())
 
@@ -82,22 +93,37 @@ def test_results_are_whole(stored):
     assert stored["planted"].loss(np.zeros(4)) > 0
 
 
-def test_a_layer_opens_from_a_pickle_and_from_its_leaves(stored):
+def test_a_layer_opens_from_a_pickle_and_from_its_leaves(stored, folder):
     layer, codes = stored["layer"]
     close(layer(A[0]), codes)
-    close(eqx.tree_deserialise_leaves(FOLDER / "layer.eqx", record.layer(0))(A[0]), codes)
+    close(eqx.tree_deserialise_leaves(folder / "layer.eqx", record.layer(0))(A[0]), codes)
+
+
+def test_sums_matrices_and_proofs_of_the_second_release():
+    stored = opened(SECOND)
+    for penalty, sol in stored["sums"]:
+        assert sol.converged and "converged" in repr(sol)
+        close(jp.minimize(jp.LeastSquares(A, b), penalty).x, sol.x, 1e-6)
+    for penalty, z in stored["spectral"]:
+        close(penalty.prox(np.outer(X, X) - 1, 0.5), z, 1e-12)
+    assert stored["certificate"].optimal and "optimal" in repr(stored["certificate"])
+    assert stored["selection"].x.shape == (4,)
+    close(stored["solve_layer"].penalty().upper, 1.0)
 
 
 @pytest.mark.parametrize("name", CHECKPOINTS)
-def test_a_checkpoint_goes_on_from_a_file_and_from_a_pickle(name, stored):
+def test_a_checkpoint_goes_on_from_a_file_and_from_a_pickle(name):
     expected = lasso(A, b, 2.0)
     if name in ("ProjectedGradient", "RegularizedBCD"):
         expected = lsq_linear(A, b, (-0.5, 1.5), tol=1e-14).x
-    part = stored["unfinished"][name]
-    for source in (FOLDER / "checkpoints" / f"{name}.ckpt", part.checkpoint):
-        held = record.solve(name, resume=source, max_steps=2, warn=False)
-        close(held.x, part.x, 1e-12)
-        assert jax.tree.leaves((held.steps, held.stats)) == jax.tree.leaves((2, part.stats))
-        done = record.solve(name, resume=source)
-        assert done.converged
-        close(done.x, expected, 1e-5)
+    for folder in (FIRST, SECOND):
+        if (part := opened(folder)["unfinished"].get(name)) is None:
+            assert folder == FIRST
+            continue
+        for source in (folder / "checkpoints" / f"{name}.ckpt", part.checkpoint):
+            held = record.solve(name, resume=source, max_steps=2, warn=False)
+            close(held.x, part.x, 1e-12)
+            assert jax.tree.leaves((held.steps, held.stats)) == jax.tree.leaves((2, part.stats))
+            done = record.solve(name, resume=source)
+            assert done.converged
+            close(done.x, expected, 1e-5)
