@@ -29,6 +29,7 @@ from jaxprox.penalties.sparsity.grouped import GroupL0, GroupL1
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.runtime.cache import enable_cache
+from jaxprox.runtime.profile import DeviceProfile, device_profile
 from jaxprox.solvers.base import Solver, State, Stats
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.newton.solver import ActiveSetNewton
@@ -109,6 +110,7 @@ __all__ = [
     "CustomSet",
     "Cyclic",
     "DerivativeFreeBCD",
+    "DeviceProfile",
     "Dual",
     "DualOnRejection",
     "ElasticNet",
@@ -186,6 +188,7 @@ __all__ = [
     "certify",
     "cross_validate",
     "datasets",
+    "device_profile",
     "enable_cache",
     "lam_max",
     "local_search",

@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxprox as jp
 from jaxprox._report import report
-from jaxprox.runtime.profile import enable_x64, is_cpu
+from jaxprox.runtime.profile import enable_x64, profile
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -23,7 +23,9 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("-p", "--columns", type=int, default=2000, help="features")
     parser.add_argument("-k", "--nonzeros", type=int, help="true nonzeros; None is columns/20")
     parser.add_argument("--starts", type=int, default=512, help="random starts")
-    usual = "float64" if is_cpu() else "float32"  # elsewhere float64 is slow or missing
+    usual = (
+        "float64" if profile().cheap_loops else "float32"
+    )  # elsewhere float64 is slow or missing
     parser.add_argument("--dtype", choices=["float32", "float64"], default=usual, help="type")
     parser.add_argument(
         "--report", action="store_true", help="time five calls on this device, and check them"

@@ -19,7 +19,7 @@ from jaxprox.losses.columns import Moments, moments, stored
 from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_linear_map, as_operator
 from jaxprox.losses.operators import Operator
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program
 
 _STORED_ADJOINT_BYTES = 2**28  # a larger matrix is not worth holding twice
@@ -225,7 +225,7 @@ class LinearModel(Loss):
 
     def for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
         A = self.operator
-        if "A" in varying or not isinstance(A, Dense) or not is_cpu():
+        if "A" in varying or not isinstance(A, Dense) or not profile().cheap_loops:
             return self
         small = A.matrix.size * np.dtype(A.matrix.dtype).itemsize <= _STORED_ADJOINT_BYTES
         return replace(self, A=A.with_adjoint()) if small else self

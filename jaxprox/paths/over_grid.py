@@ -21,7 +21,7 @@ from jaxprox.paths.entries import entered, gets_entries
 from jaxprox.paths.followed import by_homotopy, by_newton
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.lanes import joined, on_host
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program, program
 from jaxprox.runtime.progress import shown
 from jaxprox.solvers.base import Solver
@@ -65,12 +65,12 @@ def choose_mode(problem: Problem, solver: Solver | None, mode: str, mesh: Mesh |
             return "homotopy"
         named = isinstance(solver, ActiveSetNewton) and mode in ("auto", "decreasing")
         fits = is_for_newton(problem.loss, penalty, problem.x0) and not isinstance(penalty, L0)
-        if fits and (named or chosen and is_cpu()):
+        if fits and (named or chosen and profile().cheap_loops):
             return "newton"
     if mode != "auto" or mesh is not None:
         return "batch" if mode == "auto" else mode
     # On a CPU, warm starts save more iterations than wider products save time.
-    return "decreasing" if is_cpu() else "batch" if penalty.convex else "relay"
+    return "decreasing" if profile().cheap_loops else "batch" if penalty.convex else "relay"
 
 
 @program

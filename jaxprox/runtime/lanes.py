@@ -12,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxprox.core.trees import is_staging, is_traced, take
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import program
 from jaxprox.runtime.threads import map_on_cores
 
@@ -22,7 +22,7 @@ Job = Callable[[Any, Any], PyTree]
 
 def is_on_host(*arguments: Any) -> bool:
     """Whether Python can deal the work out to threads."""
-    return is_cpu() and not is_traced(arguments) and not is_staging()
+    return profile().cheap_loops and not is_traced(arguments) and not is_staging()
 
 
 def stacked(trees: list[PyTree]) -> PyTree:
@@ -71,7 +71,9 @@ def on_devices(job: Job, shared: Any, lanes: PyTree, mesh: Mesh) -> PyTree:
 def _together(job: Job, shared: Any, lanes: PyTree, mesh: Mesh | None, width: int) -> PyTree:
     def mapped(shared: Any, lanes: PyTree) -> PyTree:
         one, count = functools.partial(job, shared), len(jax.tree.leaves(lanes)[0])
-        if is_cpu():  # each lane has its own tables, so a batch would overflow the cache
+        if (
+            profile().cheap_loops
+        ):  # each lane has its own tables, so a batch would overflow the cache
             return jax.lax.map(one, lanes)
         return jax.vmap(one)(lanes) if count <= width else jax.lax.map(one, lanes, batch_size=width)
 

@@ -16,6 +16,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
 from jaxprox.core.trees import is_staging, is_traced
+from jaxprox.runtime.profile import following
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -24,9 +25,8 @@ def automatic(mesh: Mesh) -> Mesh:
     return Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
-def _explicit_mesh(tree: PyTree) -> Any:
+def _explicit_mesh(arrays: list[jax.Array]) -> Any:
     """The abstract mesh of the context or of some array, if it has an explicit axis."""
-    arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     meshes = [jax.sharding.get_abstract_mesh(), *(jax.typeof(a).sharding.mesh for a in arrays)]
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
@@ -66,15 +66,24 @@ def _traced(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTr
 
 
 def on_any_mesh(function: F) -> F:
-    """The result comes back on the caller's mesh. Under a transformation it is replicated."""
+    """Marks a public call, which takes its device profile and its mesh from its arguments.
+
+    The result comes back on the caller's mesh. Under a transformation it is replicated.
+    """
 
     @functools.wraps(function)
     def entry(*args: Any, **options: Any) -> Any:
         given = args, options
-        abstract = _explicit_mesh(given)
-        if abstract is None:
-            return function(*args, **options)
-        run = _traced if is_traced(given) or is_staging() else _eagerly
-        return run(lambda given: function(*given[0], **given[1]), given, abstract)
+        arrays = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array)]
+        with following(arrays):
+            if (abstract := _explicit_mesh(arrays)) is None:
+                return function(*args, **options)
+            run = _traced if is_traced(given) or is_staging() else _eagerly
+            return run(lambda given: function(*given[0], **given[1]), given, abstract)
 
     return cast(F, entry)
+
+
+def moved_to(where: Any, tree: PyTree) -> PyTree:
+    """The tree with its JAX arrays on a device, or under a sharding."""
+    return jax.tree.map(lambda a: jax.device_put(a, where) if isinstance(a, jax.Array) else a, tree)

@@ -1,7 +1,15 @@
-"""`jit` for the library's own functions, with the first and the later eager calls in mind."""
+"""`jit` for the library's own functions, with the first and the later eager calls in mind.
+
+A compiled program holds some megabytes and hundreds of memory mappings, of which Linux allows a
+process 65,530. So only the programs that were used last are kept.
+"""
 
 import functools
+import gc
+import threading
+from collections import OrderedDict
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
@@ -9,7 +17,11 @@ import numpy as np
 from jax.core import Tracer
 
 from jaxprox.core.trees import is_staging
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import (
+    DeviceProfile,
+    device_profile,
+    profile,
+)
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -38,33 +50,56 @@ class _Rest(tuple):
     pass
 
 
+_MOST_PROGRAMS, _MOST_MAPPINGS = 128, 30_000
+_KEPT: OrderedDict[Any, Any] = OrderedDict()  # the least recently used first
+_LOCK = threading.Lock()
+
+
+def _is_crowded() -> bool:
+    maps = Path("/proc/self/maps")
+    return maps.exists() and maps.read_bytes().count(b"\n") > _MOST_MAPPINGS
+
+
+def _kept(key: Any, make: Callable[[], Any]) -> Any:
+    """The program for `key`. Dropping the last reference to an old one frees its code."""
+    with _LOCK:
+        if key not in _KEPT:
+            if len(_KEPT) >= _MOST_PROGRAMS or _is_crowded():
+                for _ in range(len(_KEPT) // 4):
+                    _KEPT.popitem(last=False)
+                gc.collect()
+            _KEPT[key] = make()
+        _KEPT.move_to_end(key)
+        return _KEPT[key]
+
+
 def program(function: F, *, cold: bool = False) -> F:
-    """`equinox.filter_jit`, for positional arguments.
+    """`equinox.filter_jit`, for positional arguments, and for each device profile.
 
     On small data a `cold` function runs too briefly to repay XLA's optimiser, which is then off.
     """
 
-    def flat(arrays: list[Any], rest: Any) -> Any:
-        arrays, rest = _split(function(*_joined(arrays, rest)))
-        return arrays, _Rest(rest)
+    def jitted(options: dict[str, Any]) -> Any:
+        def flat(arrays: list[Any], rest: Any, layout: DeviceProfile) -> Any:
+            with device_profile(layout):
+                arrays, rest = _split(function(*_joined(arrays, rest)))
+            return arrays, _Rest(rest)
 
-    flat.__name__ = function.__name__
+        flat.__name__ = function.__name__
+        return jax.jit(flat, static_argnums=(1, 2), compiler_options=options or None)
 
-    @functools.cache
-    def jitted(small: bool) -> Any:
-        options = _QUICK_EMITTERS | ({"xla_backend_optimization_level": 0} if cold else {})
-        return jax.jit(
-            flat, static_argnums=1, compiler_options=options if small and options else None
-        )
+    traced = jitted({})
+    quick = _QUICK_EMITTERS | ({"xla_backend_optimization_level": 0} if cold else {})
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        arrays, rest = _split(args)
-        small = (
-            sum(a.size for a in arrays) <= _FEW_NUMBERS and is_cpu() and (cold or _QUICK_EMITTERS)
-        )
-        eager = small and not any(isinstance(a, Tracer) for a in arrays) and not is_staging()
-        return _joined(*jitted(bool(eager))(arrays, rest))
+        (arrays, rest), layout = _split(args), profile()
+        if any(isinstance(a, Tracer) for a in arrays) or is_staging():
+            return _joined(*traced(arrays, rest, layout))
+        small = sum(a.size for a in arrays) <= _FEW_NUMBERS and layout.cheap_loops
+        key = call, rest, tuple((a.shape, a.dtype) for a in arrays)
+        own = _kept((key, small), lambda: jitted(quick if small else {}))
+        return _joined(*own(arrays, rest, layout))
 
     return cast(F, call)
 

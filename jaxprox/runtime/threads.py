@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import jax
 
-from jaxprox.runtime.profile import enable_x64
+from jaxprox.runtime.profile import device_profile, enable_x64, profile
 from jaxprox.runtime.progress import shown
 
 T = TypeVar("T")
@@ -48,8 +48,10 @@ def map_on_cores(job: Callable[[Any], T], items: Sequence[Any], progress: bool =
     # A setting that is made by a context holds in the caller's thread alone.
     x64, device = jax.dtypes.canonicalize_dtype(float).itemsize == 8, jax.default_device.value
 
+    layout = profile()
+
     def run(item: Any) -> T:
-        with enable_x64(x64), jax.default_device(device):
+        with enable_x64(x64), jax.default_device(device), device_profile(layout):
             return jax.block_until_ready(job(item))
 
     pool = ThreadPoolExecutor(core_count(), _NAME)

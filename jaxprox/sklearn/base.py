@@ -14,7 +14,7 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxprox.core.inputs import as_numeric, require_finite
-from jaxprox.runtime.profile import enable_x64, has_float64
+from jaxprox.runtime.profile import in_float64
 
 
 class Data(NamedTuple):
@@ -115,7 +115,7 @@ class LinearEstimator(BaseEstimator, abc.ABC):
             shift = None if offset is None else offset[:, own]
             return Data(X, Y[:, own], weights, shift, splits, start)
 
-        with enable_x64(has_float64()):  # for this call alone
+        with in_float64():  # for this call alone
             fits = [
                 self._fit_one(data(own)) for own in ([slice(None)] if joint else range(Y.shape[1]))
             ]

@@ -27,7 +27,7 @@ from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.lanes import is_on_host, over_lanes, repeated
 from jaxprox.runtime.meshes import on_any_mesh
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import profile
 from jaxprox.subsets.capacity import Capacity
 from jaxprox.subsets.chain import Effort
 from jaxprox.subsets.flat_problem import (
@@ -59,7 +59,11 @@ def search(walks: Walks, effort: int) -> Solution:
     if effort and not walks.form.plain:  # from one start, every lane's first descent is the same
         starts, each = walks.each(starts, Effort(0, 2)).x, Effort(20, 8, 2 * effort)
     elif effort:
-        each = Effort(60, 0, 6 * effort - 1) if is_cpu() else Effort(20, 0, 2 * effort - 1)
+        each = (
+            Effort(60, 0, 6 * effort - 1)
+            if profile().cheap_loops
+            else Effort(20, 0, 2 * effort - 1)
+        )
     lanes = lane_count(walks) if effort else 1
     found = walks.each(repeated(take(starts, 0), lanes), each if effort else QUICK)
     return take(found, found.value.argmin())

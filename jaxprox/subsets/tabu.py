@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxprox.core.random import hashed, uniform
 from jaxprox.core.trees import epsilon, gather, only_if, scatter, select
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import profile
 from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import PlainProblem
 from jaxprox.subsets.move_tables import Design, Tables, fit
@@ -65,7 +65,9 @@ def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple
     eligible = tables.d > design.floor
     d = jnp.where(eligible, tables.d, 1)
     adds = prices.add - 0.5 * tables.q**2 / d
-    if is_cpu() and k * p > 2**12:  # twice as fast as a reduction, and it skips empty slots
+    if (
+        profile().cheap_loops and k * p > 2**12
+    ):  # twice as fast as a reduction, and it skips empty slots
         rows = jnp.max(jnp.where(leaving_cost < jnp.inf, jnp.arange(k) + 1, 0))
         best_swaps = jax.lax.fori_loop(0, -(-rows // _ROWS), lowest, jnp.full_like(d, jnp.inf))
     else:

@@ -16,7 +16,7 @@ from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.engine.solve import solve
 from jaxprox.runtime.lanes import is_on_host, on_host, over_lanes, repeated
-from jaxprox.runtime.profile import is_cpu, memory_budget
+from jaxprox.runtime.profile import profile
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.references import MaxOf
 from jaxprox.subsets.capacity import Capacity
@@ -61,7 +61,7 @@ class Walks(NamedTuple):
         x, loss = self.problem.x0, self.problem.loss
         coordinates = self.form.capacity.now * size(x) // self._units
         numbers = 8 * coordinates * (size(x) + loss.workspace_size(x))
-        return max(1, memory_budget() // (numbers * jax.tree.leaves(x)[0].dtype.itemsize))
+        return max(1, profile().memory // (numbers * jax.tree.leaves(x)[0].dtype.itemsize))
 
     @property
     def _units(self) -> int:
@@ -125,7 +125,7 @@ class Walks(NamedTuple):
         self, rows: Varying, values: Any, starts: PyTree, effort: Effort, most: int = _NO_LIMIT
     ) -> tuple[Solution, Any]:
         """`run`, but on an accelerator the links are lanes too, all from their row's start."""
-        if is_cpu():
+        if profile().cheap_loops:
             return self.run(rows, values, starts, effort, most=most)
         lanes, links = values.shape
         rows, starts = take(on_host((rows, starts)), np.repeat(np.arange(lanes), links))

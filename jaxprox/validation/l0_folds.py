@@ -22,7 +22,7 @@ from jaxprox.paths.over_grid import Grid, at
 from jaxprox.paths.path import by_solver
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.lanes import joined, on_host, over_lanes, repeated, stacked
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import profile
 from jaxprox.runtime.progress import shown
 from jaxprox.subsets.best_subset import is_small, search
 from jaxprox.subsets.chain import Effort
@@ -238,7 +238,7 @@ class SubsetPaths:
         points = [(setting, stops[a].lam, stops[a].solutions.x) for a in anchors]
         walks = (
             walks.fitting(1.3 * max(self._held(stops[a]) for a in anchors))
-            if self.mesh or not is_cpu()
+            if self.mesh or not profile().cheap_loops
             else walks
         )
         found = self._each(

@@ -44,12 +44,10 @@ def test_two_processes():
 
 
 @pytest.fixture
-def accelerator(monkeypatch):
-    """The library makes a GPU's choices, on whatever device there is."""
-    jax.clear_caches()
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    yield
-    jax.clear_caches()
+def accelerator():
+    """The library lays its work out for a GPU, on whatever device there is."""
+    with jp.device_profile("gpu"):
+        yield
 
 
 def test_an_accelerator_counts_by_a_sort(accelerator):

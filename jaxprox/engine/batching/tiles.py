@@ -17,7 +17,7 @@ from jaxprox.engine.batching.packing import Packed, pack
 from jaxprox.engine.iteration.loop import RUNNING, advance, begin, finish, in_working_precision
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.runtime.profile import is_cpu, memory_budget
+from jaxprox.runtime.profile import profile
 
 T = TypeVar("T")
 
@@ -52,9 +52,9 @@ def default_width(problem: Problem, varying: Varying) -> int:
     """Wide enough for matrix products to reach their speed, within a memory budget."""
     numbers = _LANE_COPIES * size(problem.x0) + problem.loss.workspace_size(problem.x0)
     numbers += 6 * problem.options.trace_length + sum(size(a) // len(a) for a in varying.values())
-    affordable = memory_budget() // (numbers * real_dtype(problem.x0).itemsize)
-    on_cpu = 32 if size(problem.x0) > 1024 else 64  # the tile's vectors should stay in cache
-    return max(1, min(on_cpu if is_cpu() else 4096, affordable))
+    affordable = profile().memory // (numbers * real_dtype(problem.x0).itemsize)
+    cached = profile().cheap_loops and size(problem.x0) > 1024  # its vectors should stay in cache
+    return max(1, min(profile().tile // (2 if cached else 1), affordable))
 
 
 def _loss_fields(varying: Varying) -> set[str]:

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.component import Condition
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import profile
 
 
 def largest(scores: Array, count: Array) -> Array:
@@ -37,7 +37,7 @@ def largest(scores: Array, count: Array) -> Array:
         high = jnp.where(reached < count, middle - 1, jnp.where(reached == count, middle, high))
         return jnp.where(reached >= count, middle, low), high
 
-    if is_cpu():
+    if profile().cheap_loops:
         cut, _ = jax.lax.while_loop(lambda b: b[0] < b[1], narrow, (jnp.min(keys), jnp.max(keys)))
     else:
         cut = jnp.sort(keys)[jnp.clip(len(keys) - count, 0, len(keys) - 1).astype(jnp.int32)]

@@ -18,8 +18,8 @@ from jaxprox.core.trees import is_staging, is_traced, replace, with_precision
 from jaxprox.engine.batching.devices import as_lane_mesh
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.penalties.base import Penalty
-from jaxprox.runtime.meshes import on_any_mesh
-from jaxprox.runtime.profile import enable_x64, has_float64
+from jaxprox.runtime.meshes import moved_to, on_any_mesh
+from jaxprox.runtime.profile import in_float64
 from jaxprox.runtime.programs import cold_program
 from jaxprox.runtime.progress import shown
 from jaxprox.subsets.best_subset import best_subset
@@ -72,7 +72,7 @@ def _objective(problem: Problem, x: Any) -> Array:
 
 def _bounder(model: Model, x: np.ndarray, mesh: Mesh | None) -> Elimination | Perspective:
     few = len(model.kept) <= _ELIMINATED_COLUMNS or not model.is_relaxable
-    if few and model.is_tall_and_plain and has_float64() and is_well_posed(model):
+    if few and model.is_tall_and_plain and is_well_posed(model):
         return Elimination(model, mesh)
     if model.is_relaxable:
         return Perspective(model, x, mesh)
@@ -175,8 +175,10 @@ def certify(
     require_provable(finalise(given))
     require_finite(given.x0, "x0")
     real, history, reason = given.x0.dtype, [], "interrupt"
-    with enable_x64(has_float64()):
-        wide = jax.dtypes.canonicalize_dtype(float)
+    with in_float64() as host:
+        wide = np.dtype(np.float64)
+        if host is not None:
+            given, mesh = moved_to(host, given), None
         problem = replace(given, **with_precision({"loss": given.loss, "x0": given.x0}, wide))
         tree = _Tree(canonical(problem), None if x0 is None else problem.x0, min(gap, 1), mesh)
         with contextlib.suppress(KeyboardInterrupt):

@@ -15,7 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxprox.core.trees import epsilon, matmul
-from jaxprox.runtime.profile import is_cpu
+from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import program
 from jaxprox.subsets.proofs.batches import in_batches
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, Model
@@ -53,7 +53,7 @@ def _fitted(shared: tuple[Array, Array], nodes: tuple[Array]) -> _Fits:
         return _Fits(x, jnp.sum(x * pull) / 2, diagonal, jnp.sum(power * power) ** 0.125)
 
     # In turn on a CPU, for the reason that `_small_systems` gives.
-    return jax.lax.map(one, nodes[0]) if is_cpu() else jax.vmap(one)(nodes[0])
+    return jax.lax.map(one, nodes[0]) if profile().cheap_loops else jax.vmap(one)(nodes[0])
 
 
 def _gram(model: Model) -> np.ndarray:
