@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.trees import epsilon, flatten, inner, real_dtype, size, unflatten
+from jaxprox.runtime import linalg
 
 _ITERATIONS = 48
 _Carry = tuple[Array, Array, Array]
@@ -36,4 +37,4 @@ def spectral_radius(apply: Callable[[PyTree], PyTree], like: PyTree) -> Array:
     first = (jnp.zeros_like(start), start / jnp.linalg.norm(start), jnp.zeros((), real))
     _, (diagonal, beside) = jax.lax.scan(iterate, first, length=min(_ITERATIONS, 2 * size(like)))
     tridiagonal = jnp.diag(diagonal) + jnp.diag(beside[:-1], 1) + jnp.diag(beside[:-1], -1)
-    return jnp.max(jnp.abs(jnp.linalg.eigvalsh(tridiagonal)))
+    return jnp.max(jnp.abs(linalg.eigvalsh(tridiagonal)))

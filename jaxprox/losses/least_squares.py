@@ -12,6 +12,7 @@ from jaxprox.core.trees import replace
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.matrices import Dense
+from jaxprox.runtime import linalg
 
 
 class LeastSquares(LinearModel):
@@ -73,6 +74,6 @@ class LeastSquares(LinearModel):
         if rows < 2 * width:
             return self
         stacked = jnp.column_stack([A.matrix, self.b]) * jnp.sqrt(self.row_weights())[:, None]
-        R = jnp.linalg.qr(stacked, mode="r")
+        R = linalg.qr(stacked, mode="r")
         b = R[:, width:].reshape(-1, *self.b.shape[1:])
         return replace(self, A=R[:, :width], b=b, weights=None)

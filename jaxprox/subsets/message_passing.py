@@ -18,6 +18,7 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime import linalg
 from jaxprox.subsets.flat_problem import PlainProblem, SubsetProblem
 
 _ITERATIONS, _DAMPING = 100, 0.7
@@ -84,7 +85,7 @@ def posterior_starts(problem: PlainProblem, pilot: Array, seed: Array, count: in
     norms, size = jnp.linalg.norm(A, axis=0), jnp.linalg.norm(b)
     unit = jnp.where(counted & (norms > 0), 1 / norms, 0)
     A = A * unit[None]
-    squares, U = jnp.linalg.eigh(matmul(A, A.T))
+    squares, U = linalg.eigh(matmul(A, A.T))
     A, b, squares = matmul(U.T, A), matmul(b / size, U), jnp.maximum(squares, 0)
     n, p = jnp.sum(rows > 0).astype(A.dtype), A.shape[1]
 

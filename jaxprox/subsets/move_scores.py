@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.small_systems import solve_each
 from jaxprox.core.trees import gather, matmul, scatter
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime import linalg
+from jaxprox.runtime.linalg import solve_each
 from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.refit import Subspace, regularised
@@ -52,9 +53,9 @@ def small_inverse(matrix: Array, definite: bool = False) -> Array:
         identity = jnp.eye(matrix.shape[-1], dtype=matrix.dtype)
         return solve_each(matrix, jnp.broadcast_to(identity, matrix.shape))
     if not definite:
-        return jnp.linalg.inv(matrix)
-    factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
-    return jax.scipy.linalg.cho_solve((factor, True), jnp.eye(len(matrix), dtype=matrix.dtype))
+        return linalg.inv(matrix)
+    factor = linalg.cholesky(matrix)
+    return linalg.cho_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
 def _entry_gains(penalty: Any, units: Units, v: Array, pull: Array, D: Array, own: Array) -> Array:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array
 
 from jaxprox.core.trees import gather, matmul, scatter
 from jaxprox.losses.matrices import Matrix
+from jaxprox.runtime import linalg
 from jaxprox.subsets.counted_units import negligible, ridge
 
 
@@ -67,14 +67,14 @@ def fit(design: Design, slots: Array) -> Fit:
         slots = carry[0]
         columns = design.columns(slots)
         below = jnp.where(slots < p, jnp.sqrt(gather(design.ridge, slots)), 1)
-        Q, R = jnp.linalg.qr(jnp.concatenate([columns.T, jnp.diag(below)]))
+        Q, R = linalg.qr(jnp.concatenate([columns.T, jnp.diag(below)]))
         spanned = (jnp.diag(R) ** 2 <= gather(design.floor, slots)) & (slots < p)
         return jnp.where(spanned, p, slots), jnp.any(spanned), columns, Q[:n], R
 
     k, real = len(slots), design.b.dtype
     start: Any = (slots, True, *(jnp.zeros(shape, real) for shape in ((k, n), (n, k), (k, k))))
     slots, _, columns, Q, R = jax.lax.while_loop(lambda c: c[1], factor, start)
-    x = jnp.where(slots < p, solve_triangular(R, matmul(design.b, Q)), 0)
+    x = jnp.where(slots < p, linalg.solve_triangular(R, matmul(design.b, Q)), 0)
     residual = design.b - matmul(x, columns)
     misfit = 0.5 * (jnp.sum(residual**2) + jnp.sum(gather(design.ridge, slots) * x**2))
     return Fit(slots, x, misfit, residual, columns, Q, R)
@@ -93,7 +93,7 @@ class Tables(NamedTuple):
     def of(cls, design: Design, fit: Fit) -> "Tables":
         p = len(design.diagonal)
         used = fit.slots < p
-        inverse = solve_triangular(fit.R, jnp.diag(used.astype(fit.x.dtype))) * used[:, None]
+        inverse = linalg.solve_triangular(fit.R, jnp.diag(used.astype(fit.x.dtype))) * used[:, None]
         products = jax.vmap(design.correlate)(jnp.concatenate([fit.residual[None], fit.Q.T]))
         Z = products[1:] * used[:, None]
         inside = scatter(jnp.zeros(p, bool), fit.slots, True)

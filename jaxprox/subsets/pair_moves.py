@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxprox.core.trees import gather, matmul, scatter, select
+from jaxprox.runtime import linalg
 from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.move_scores import hessian_rows, small_inverse
@@ -62,8 +63,8 @@ def exchange_pairs(
         if full:
             index = units.coordinates(kept, p).ravel()
             rows = gather(H, index).T
-            W = jnp.linalg.solve(regularised(gather(rows, index)), rows)
-            refit = jnp.linalg.solve(regularised(gather(rows, index)), gather(slope, index))
+            W = linalg.solve(regularised(gather(rows, index)), rows)
+            refit = linalg.solve(regularised(gather(rows, index)), gather(slope, index))
             change -= jnp.sum(refit * gather(slope, index)) / 2
             slope, D = slope - matmul(refit, rows), H - matmul(rows.T, W)
         count = jnp.sum(counts[kept]) + counts[:, None] + counts[None]

@@ -14,6 +14,7 @@ from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel, has_columns
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime import linalg
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.newton.support import fitted_on
 from jaxprox.solvers.parts.points import rounding
@@ -143,7 +144,7 @@ def _by_any_means(problem: SubsetProblem, v: Array, index: Array, max_steps: int
             shrinkage_slope(kept.penalty, y) if isinstance(kept.penalty, L0) else kept.curvature * y
         )
         hessian = regularised(loss.hessian(y) + jnp.diag(kept.curvature))
-        direction = jnp.linalg.solve(hessian, slope)
+        direction = linalg.solve(hessian, slope)
         trials = jax.vmap(lambda length: kept.prox(y - length * direction, 0.0))(lengths)
         values = jax.vmap(lambda z: loss(z) + kept(z))(trials)
         best = jnp.argmin(jnp.where(jnp.isnan(values), jnp.inf, values))

@@ -7,7 +7,7 @@ import pytest
 from problems import close, regression
 
 import jaxprox as jp
-from jaxprox.core.small_systems import solve_each
+from jaxprox.runtime.linalg import solve_each
 from jaxprox.subsets.proofs import batches
 
 FACTORISATIONS = {"cholesky", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}

@@ -18,6 +18,7 @@ from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.base import Penalty, Rescaled
 from jaxprox.penalties.sparsity.grouped import GroupL1
 from jaxprox.penalties.sparsity.separable import L1, ElasticNet
+from jaxprox.runtime import linalg
 from jaxprox.solvers.base import State
 
 
@@ -30,7 +31,7 @@ def _balanced(loss: Any, image: Array, free: Array, count: int) -> Array:
     hessian = matmul(columns.T, loss.by_rows(curvature)[:, None] * columns)
     pull = matmul(loss.by_rows(slope), columns)
     step = pull / jnp.where(hessian[0] > 0, hessian[0], 1) if count == 1 else None
-    step = jnp.linalg.lstsq(hessian, pull)[0] if step is None else step
+    step = linalg.lstsq(hessian, pull)[0] if step is None else step
     return slope - curvature * matmul(columns, step)
 
 

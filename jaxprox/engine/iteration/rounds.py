@@ -31,6 +31,7 @@ from jaxprox.engine.variables.working import Working
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime import linalg
 from jaxprox.solvers.base import Stats
 from jaxprox.solvers.parts.points import rounding
 from jaxprox.solvers.splitting.augmented import Augmented
@@ -142,7 +143,7 @@ def _safe_gradient(problem: Problem) -> Any:
         return SETTLED
     gram = matmul(A.T * weights[None], A)
     norms = jnp.sqrt(jnp.diagonal(gram))
-    least = jnp.linalg.eigvalsh(gram / jnp.outer(norms, norms), symmetrize_input=False)[0]
+    least = linalg.eigvalsh(gram / jnp.outer(norms, norms), symmetrize_input=False)[0]
     least = (least - 4 * len(gram) * epsilon(A)) / size(problem.x0)
     return jnp.fmax(SETTLED, problem.options.tol * jnp.sqrt(SLACK * least))
 

@@ -29,6 +29,7 @@ from jaxprox.core.trees import (
 )
 from jaxprox.penalties.constraints.sets import Set, slack
 from jaxprox.penalties.units import powers_of_two
+from jaxprox.runtime import linalg
 
 
 class OneEquation(Set):
@@ -113,7 +114,11 @@ class _Factored(Component):
             A = fixed = np.asarray(A, complex if is_complex(A) else float)
         largest = abs(fixed).max(axis=-1)
         scales = 1 / xp.where(largest > 0, largest, 1)
-        U, spectrum, _ = xp.linalg.svd(fixed * scales[..., None], full_matrices=False)
+        svd: Any = functools.partial(
+            linalg.svd if xp is jnp else np.linalg.svd, full_matrices=False
+        )
+        svd = jax.vmap(svd) if xp is jnp and A.ndim == 3 else svd
+        U, spectrum, _ = svd(fixed * scales[..., None])
         kept = spectrum > 4 * max(A.shape[-2:]) ** 0.5 * eps * spectrum[..., :1]
         basis = U.conj().mT * kept[..., None]
         whitener = basis / xp.where(kept, spectrum, 1)[..., None] * scales[..., None, :]

@@ -5,7 +5,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter
@@ -13,6 +12,7 @@ from jaxprox.core.inputs import as_numeric
 from jaxprox.core.trees import epsilon, flatten, is_traced, matmul, max_abs, replace, select
 from jaxprox.penalties.constraints.sets import Set, slack
 from jaxprox.penalties.units import powers_of_two
+from jaxprox.runtime import linalg
 
 
 class _Walk(NamedTuple):
@@ -44,9 +44,9 @@ def _walked(G: Array, h: Array, v: Array) -> _Walk:
 
     def move(walk: _Walk) -> _Walk:
         used, normal = walk.rows < m, G[walk.entering]
-        Q, R = jnp.linalg.qr(_rows(G, walk.rows).T)
+        Q, R = linalg.qr(_rows(G, walk.rows).T)
         inside = jnp.where(used, matmul(normal, Q), 0)
-        z, rates = normal - matmul(Q, inside), solve_triangular(R + jnp.diag(~used), inside)
+        z, rates = normal - matmul(Q, inside), linalg.solve_triangular(R + jnp.diag(~used), inside)
         length = jnp.sum(z * z)
         broken = jnp.sum(normal * walk.x) - h[walk.entering]
         meets = jnp.where(length > (8 * slack(v)) ** 2, broken / length, jnp.inf)
@@ -113,10 +113,15 @@ class Polyhedron(Set):
         G, h = self._unit_rows(v)
         walk = _walked(*jax.lax.stop_gradient((G, h, v)))
         N = _rows(G, walk.rows)
-        # The projection on the face has the derivatives.
-        Q, R = jnp.linalg.qr(jnp.concatenate([N.T, jnp.diag(walk.rows == len(G))]))
-        excess = matmul(N, v) - _rows(h, walk.rows)
-        x = v - matmul(Q[: len(v)], solve_triangular(R, excess, trans=1))
+        # The projection on the face has the derivatives. Its rows are made orthonormal with
+        # constants, and two Newton–Schulz steps invert what a change in `G` makes of that.
+        empty, eye = jnp.diag(walk.rows == len(G)).astype(v.dtype), jnp.eye(len(N), dtype=v.dtype)
+        R = linalg.qr(jnp.concatenate([jax.lax.stop_gradient(N).T, empty]), mode="r")
+        whitener = linalg.solve_triangular(R, eye, trans=1)
+        rows, excess = matmul(whitener, N), matmul(whitener, matmul(N, v) - _rows(h, walk.rows))
+        gram = matmul(rows, rows.T) + empty
+        inverse = matmul(2 * eye - gram, 2 * eye - matmul(gram, 2 * eye - gram))
+        x = v - matmul(matmul(inverse, excess), rows)
         return jnp.where(walk.entering < len(G), jnp.nan, walk.x + (x - jax.lax.stop_gradient(x)))
 
     def _prox(self, v: Array, step: Array) -> Array:

@@ -1,8 +1,8 @@
 """Penalties and sets that act on the singular values or eigenvalues of a matrix.
 
-Each prox keeps some values, lowers those by one amount, and drops the rest. The derivative of a
-factorisation is infinite where values repeat, but that of the whole map is not, so it is written
-out here.
+Each prox keeps some values, lowers those by one amount, and drops the rest. Singular vectors have
+no derivative where values repeat, but the whole map has, to any order. So it is written with the
+sign and the square root of a Hermitian matrix, whose derivatives solve Sylvester equations.
 """
 
 from typing import Any
@@ -12,57 +12,118 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter
-from jaxprox.core.trees import epsilon, flatten, matmul, max_abs, unflatten
+from jaxprox.core.trees import epsilon, flatten, inner, matmul, max_abs, unflatten
 from jaxprox.penalties.constraints.sets import Set
 from jaxprox.penalties.structured.shaped import Shaped
+from jaxprox.runtime import linalg
 
 
 def _adjoint(X: Array) -> Array:
     return jnp.conj(X).T
 
 
-def _quotient(top: Array, bottom: Array, otherwise: Any) -> Array:
-    return jnp.where(bottom == 0, otherwise, top / jnp.where(bottom == 0, 1, bottom))
+def _sylvester(M: Array, right: Array, V: Array, values: Array) -> Array:
+    """The `Z` with `MZ + ZM = right`, where `M = V·diag(values)·Vᴴ`. It has derivatives in `M`."""
+    total = values[:, None] + values[None]
+    scale = jnp.where(total > 0, 1 / total, 0)
+
+    def in_basis(V: Array, right: Array) -> Array:
+        return matmul(matmul(V, matmul(matmul(_adjoint(V), right), V) * scale), _adjoint(V))
+
+    return jax.lax.custom_linear_solve(
+        lambda Z: matmul(M, Z) + matmul(Z, M),
+        right,
+        solve=lambda _, right: in_basis(V, right),
+        transpose_solve=lambda _, right: in_basis(jnp.conj(V), right),
+    )
 
 
-def _divided_differences(old: Array, new: Array, kept: Array) -> Array:
-    mixed = _quotient(new[:, None] - new[None], old[:, None] - old[None], 0.5)
-    return jnp.where(kept[:, None] == kept[None], kept[:, None], mixed)
-
-
-def _factored(X: Array, cut: Array, most: Array, shift: Array) -> tuple[Array, ...]:
-    U, s, Vh = jnp.linalg.svd(X, full_matrices=False)
-    kept = (~(s <= cut) | (cut == 0)) & (jnp.arange(len(s)) < most)
-    return U, s, Vh, kept, jnp.where(kept, s - shift, 0)
+def _composed(V: Array, values: Array) -> Array:
+    return matmul(V * values[None], _adjoint(V))
 
 
 @jax.custom_jvp
+def _sign(W: Array, V: Array, values: Array) -> Array:
+    """The sign of `W = V·diag(values)·Vᴴ`, as a function of `W`. That of zero is −1."""
+    return _composed(V, jnp.where(values > 0, 1, -1).astype(values.dtype))
+
+
+@_sign.defjvp
+def _sign_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    (W, V, values), dW, S = primals, tangents[0], _sign(*primals)
+    return S, _sylvester(matmul(S, W), dW - matmul(matmul(S, dW), S), V, jnp.abs(values))
+
+
+@jax.custom_jvp
+def _roots(G: Array, V: Array, roots: Array) -> tuple[Array, Array]:
+    """The square root of `G = V·diag(roots²)·Vᴴ` and its inverse, as functions of `G`."""
+    return _composed(V, roots), _composed(V, 1 / roots)
+
+
+@_roots.defjvp
+def _roots_jvp(primals: Any, tangents: Any) -> Any:
+    root, inverse = _roots(*primals)
+    change = _sylvester(root, tangents[0], *primals[1:])
+    return (root, inverse), (change, -matmul(matmul(inverse, change), inverse))
+
+
+def _kept_part(X: Array, s: Array, Vh: Array, kept: Array) -> tuple[Array, Array]:
+    """`U·diag(s)·Vᴴ` and `U·Vᴴ` over the `kept` values of a tall `X`, as smooth functions of it."""
+    size = jnp.where(s[0] > 0, s[0], 1)
+    X, s, V, eye = X / size, s / size, _adjoint(Vh), jnp.eye(len(s), dtype=X.dtype)
+    cut = (jnp.min(jnp.where(kept, s * s, 3)) + jnp.max(jnp.where(kept, -1, s * s))) / 2
+    sides = jnp.where(kept, jnp.maximum(s * s - cut, epsilon(s) ** 2), s * s - cut)
+    projector = (eye + _sign(matmul(_adjoint(X), X) - cut * eye, V, sides)) / 2
+    part = matmul(X, projector)
+    gram = matmul(_adjoint(part), part) + eye - projector
+    return size * part, matmul(part, _roots(gram, V, jnp.where(kept & (s > 0), s, 1))[1])
+
+
 def _truncated(X: Array, cut: Array, most: Array, shift: Array) -> Array:
     """Keeps at most `most` singular values above `cut`, less `shift`."""
-    U, _, Vh, _, new = _factored(X, cut, most, shift)
-    return matmul(U * new[None], Vh)
+    if X.shape[0] < X.shape[1]:
+        return _truncated(X.T, cut, most, shift).T
+    U, s, Vh = linalg.svd(jax.lax.stop_gradient(X), full_matrices=False)
+    kept = (~(s <= cut) | (cut == 0)) & (jnp.arange(len(s)) < most)
+    return _rebuilt(X, shift, U, s, Vh, kept)
 
 
-@_truncated.defjvp
-def _truncated_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    (U, s, Vh, kept, new), dX = _factored(*primals), tangents[0]
-    right, left = matmul(dX, _adjoint(Vh)), matmul(_adjoint(U), dX)
-    P, share = matmul(_adjoint(U), right), _quotient(new, s, kept)
-    twist = _quotient(new[:, None] + new[None], s[:, None] + s[None], kept[:, None] & kept[None])
-    core = (P + _adjoint(P)) / 2 * _divided_differences(s, new, kept)
-    core += (P - _adjoint(P)) / 2 * twist - jnp.diag(kept * tangents[3])
-    change = matmul(matmul(U, core) + (right - matmul(U, P)) * share[None], Vh)
-    change += matmul(U * share[None], left - matmul(P, Vh))
-    return matmul(U * new[None], Vh), change
+@jax.custom_jvp
+def _rebuilt(X: Array, shift: Array, U: Array, s: Array, Vh: Array, kept: Array) -> Array:
+    return matmul(U * jnp.where(kept, s - shift, 0)[None], Vh)
+
+
+@_rebuilt.defjvp
+def _rebuilt_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    def smooth(X: Array, shift: Array) -> Array:
+        part, polar = _kept_part(X, *primals[3:])
+        return part - shift * polar
+
+    return _rebuilt(*primals), jax.jvp(smooth, primals[:2], tangents[:2])[1]
 
 
 def _singular_values(X: Array) -> Array:
-    return jnp.linalg.svd(X, compute_uv=False)
+    return linalg.svd(X, compute_uv=False)
+
+
+def _is_visible(s: Array, X: Array) -> Array:
+    return s > (16 + max(X.shape)) * epsilon(X) * s[0]
+
+
+@jax.custom_jvp
+def _nuclear(X: Array) -> Array:
+    return jnp.sum(_singular_values(X))
+
+
+@_nuclear.defjvp
+def _nuclear_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    X, dX = (M.T if M.shape[0] < M.shape[1] else M for M in (*primals, *tangents))
+    _, s, Vh = linalg.svd(jax.lax.stop_gradient(X), full_matrices=False)
+    return _nuclear(X), inner(_kept_part(X, s, Vh, _is_visible(s, X))[1], dX)
 
 
 def _rank(X: Array) -> Array:
-    s = _singular_values(jax.lax.stop_gradient(X))
-    return jnp.sum(s > (16 + max(X.shape)) * epsilon(X) * s[0])
+    return jnp.sum(_is_visible(_singular_values(jax.lax.stop_gradient(X)), X))
 
 
 class NuclearNorm(Shaped):
@@ -71,7 +132,7 @@ class NuclearNorm(Shaped):
     lam: Parameter = parameter(1.0, at_least=0)
 
     def _value(self, v: Array) -> Array:
-        return self.lam * jnp.sum(_singular_values(v.reshape(self._shape)))
+        return self.lam * _nuclear(v.reshape(self._shape))
 
     def _prox(self, v: Array, step: Array) -> Array:
         threshold = step * self.lam
@@ -117,17 +178,16 @@ class Rank(Shaped):
 
 
 @jax.custom_jvp
-def _positive_part(X: Array) -> Array:
-    values, U = jnp.linalg.eigh(X)
-    return matmul(U * jnp.maximum(values, 0)[None], _adjoint(U))
+def _positive_part(X: Array, V: Array, values: Array) -> Array:
+    return _composed(V, jnp.maximum(values, 0))
 
 
 @_positive_part.defjvp
 def _positive_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    values, U = jnp.linalg.eigh(*primals)
-    new, P = jnp.maximum(values, 0), matmul(_adjoint(U), matmul(tangents[0], U))
-    core = P * _divided_differences(values, new, values > 0)
-    return matmul(U * new[None], _adjoint(U)), matmul(matmul(U, core), _adjoint(U))
+    def smooth(X: Array) -> Array:
+        return (X + matmul(_sign(X, *primals[1:]), X)) / 2
+
+    return _positive_part(*primals), jax.jvp(smooth, primals[:1], tangents[:1])[1]
 
 
 class PositiveSemidefinite(Shaped, Set):
@@ -138,11 +198,13 @@ class PositiveSemidefinite(Shaped, Set):
 
     def _project(self, v: Array) -> Array:
         X = v.reshape(self._shape)
-        X = _positive_part((X + _adjoint(X)) / 2)
+        X = (X + _adjoint(X)) / 2
+        values, V = linalg.eigh(jax.lax.stop_gradient(X))
+        X = _positive_part(X, V, values)
         return ((X + _adjoint(X)) / 2).ravel()
 
     def _contains(self, v: Array) -> Array:
         X = jax.lax.stop_gradient(v).reshape(self._shape)
-        values = jnp.linalg.eigvalsh(X)
+        values = linalg.eigvalsh(X)
         error = (16 + len(X)) * epsilon(X) * max_abs(values)
         return (values[0] >= -error) & (max_abs(X - _adjoint(X)) <= error)

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import cho_solve
 from jaxtyping import Array
 
 from jaxprox.core.trees import Linear, epsilon, matmul, max_abs, only_if
 from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.sparsity.separable import Folded
+from jaxprox.runtime import linalg
 from jaxprox.solvers.newton.kinks import Face, GroupKinks, Kinks
 from jaxprox.solvers.newton.working_set import Table
 
@@ -111,7 +111,7 @@ class System(NamedTuple):
             labels = self.kinks.flat.groups.labels
             matrix -= (labels[:, None] == labels[None]) * jnp.outer(face.bend * face.ray, face.ray)
         matrix = jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(own), dtype=own.dtype))
-        return jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+        return linalg.cholesky(matrix.T)
 
     def _followed(self, memory: Memory, face: Face, free: Array, own: Array) -> Memory:
         """With the inverse on the coordinates `free`."""
@@ -122,7 +122,7 @@ class System(NamedTuple):
             factor = self._factor(memory, face, free, own)
             if face.bend is not None:
                 return factor.T.ravel(), free
-            return cho_solve((factor, True), jnp.diag(free.astype(own.dtype))).T.ravel(), free
+            return linalg.cho_solve(factor, jnp.diag(free.astype(own.dtype))).T.ravel(), free
 
         def update(carry: tuple[Array, Array]) -> tuple[Array, Array]:
             inverse, factored = carry
@@ -149,7 +149,7 @@ class System(NamedTuple):
         damping, rhs = self._damping(memory), jnp.where(free, -face.slope, 0)
         own = jnp.maximum(face.diagonal, 0) + damping
         if self.direct and not isinstance(self.kinks.flat, Folded):
-            d = cho_solve((self._factor(memory, face, free, own), True), rhs)
+            d = linalg.cho_solve(self._factor(memory, face, free, own), rhs)
             return d, memory._replace(debt=jnp.zeros_like(memory.debt)), jnp.int32(1)
         if self.direct:  # a concave penalty's own curvature needs iterations
             factor = self._factor(memory, face, free, own)
@@ -161,9 +161,9 @@ class System(NamedTuple):
 
         def precondition(r: Array) -> Array:
             if self.direct:
-                return cho_solve((factor, True), r)
+                return linalg.cho_solve(factor, r)
             if self._has_gram and face.bend is not None:
-                return cho_solve((memory.inverse.T, True), r)
+                return linalg.cho_solve(memory.inverse.T, r)
             return free * (matmul(memory.inverse, r) if self._has_gram else r / (memory.gram + own))
 
         def hessian(d: Array) -> Array:

@@ -12,6 +12,7 @@ from jaxprox.core.trees import is_complex, matmul, size
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of, clip
 from jaxprox.penalties.protocols import Coordinatewise
+from jaxprox.runtime import linalg
 
 _MAX_SIZE = 256  # each solve factors a matrix of this order
 
@@ -37,8 +38,8 @@ def minimise_faces(flat: Coordinatewise, H: Array, x: Array, g: Array, tol: Arra
         released = (jnp.arange(len(z)) == jnp.argmax(excess)) & (excess > tol) & at_minimum
         free, sign = ~held | released, jnp.where(z == 0, -jnp.sign(slope), jnp.sign(z))
         face = jnp.where(free[:, None] & free[None], curved, jnp.diag(jnp.ones_like(z)))
-        factor = jax.scipy.linalg.cho_factor(face)
-        d = -jax.scipy.linalg.cho_solve(factor, jnp.where(free, slope + l1 * sign, 0))
+        factor = linalg.cholesky(face)
+        d = -linalg.cho_solve(factor, jnp.where(free, slope + l1 * sign, 0))
 
         # Go as far as the first bound or change of sign.
         wall = jnp.where((l1 > 0) & (sign * d < 0), 0, jnp.where(d > 0, upper, lower))

@@ -9,6 +9,7 @@ from jaxtyping import Array
 
 from jaxprox.core.component import Component, require_count, static
 from jaxprox.core.trees import Linear, arbitrary, epsilon, matmul, select
+from jaxprox.runtime import linalg
 
 
 def _is_curved(s: Array, r: Array) -> Array:
@@ -37,9 +38,9 @@ class Metric(Component):
 
 
 def _largest_ratio(old: Array, new: Array) -> Array:
-    factor = jnp.linalg.cholesky(old)
-    half = jax.scipy.linalg.solve_triangular(factor, new, lower=True)
-    return jnp.linalg.eigvalsh(jax.scipy.linalg.solve_triangular(factor, half.T, lower=True))[-1]
+    factor = linalg.cholesky(old)
+    half = linalg.solve_triangular(factor, new, lower=True)
+    return linalg.eigvalsh(linalg.solve_triangular(factor, half.T, lower=True))[-1]
 
 
 class _Pairs(NamedTuple):
@@ -78,8 +79,8 @@ class LBFGS(Metric):
         U, below = R / roots[:, None], jnp.tril(products, -1) / roots[None]
         middle = scale * matmul(S, S.T) + matmul(below, below.T)
         middle += jnp.diag(jnp.where(unused, 1, 16 * epsilon(S) * jnp.diag(middle)))
-        factor = jnp.linalg.cholesky(middle)
-        V = jax.scipy.linalg.solve_triangular(factor, scale * S + matmul(below, U), lower=True)
+        factor = linalg.cholesky(middle)
+        V = linalg.solve_triangular(factor, scale * S + matmul(below, U), lower=True)
         U, V = select(jnp.all(jnp.isfinite(factor)), (U, V), (0 * U, 0 * U))
         return lambda d: scale * d + matmul(matmul(U, d), U) - matmul(matmul(V, d), V)
 
@@ -88,15 +89,15 @@ class LBFGS(Metric):
         S, R, scale = memory
         products = matmul(S, R.T)
         upper = jnp.triu(products) + jnp.diag(jnp.diag(products) == 0)
-        first = jax.scipy.linalg.solve_triangular(upper, matmul(S, d))
+        first = linalg.solve_triangular(upper, matmul(S, d))
         rest = (d - matmul(first, R)) / scale
         pull = jnp.diag(products) * first - matmul(R, rest)
-        return rest + matmul(jax.scipy.linalg.solve_triangular(upper, pull, trans="T"), S)
+        return rest + matmul(linalg.solve_triangular(upper, pull, trans="T"), S)
 
     def growth(self, old: _Pairs, new: _Pairs) -> Array:
         # Both are multiples of the identity off their pairs' span. One more vector samples that.
         other = arbitrary(old.S[0])[None]
-        basis = jnp.linalg.qr(jnp.concatenate([old.S, old.R, new.S[-1:], new.R[-1:], other]).T)[0]
+        basis = linalg.qr(jnp.concatenate([old.S, old.R, new.S[-1:], new.R[-1:], other]).T)[0]
         return _largest_ratio(
             *(matmul(jax.vmap(self.operator(m))(basis.T), basis) for m in (old, new))
         )

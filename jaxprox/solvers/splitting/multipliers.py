@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.trees import epsilon, max_abs, select
+from jaxprox.runtime import linalg
 from jaxprox.solvers.splitting.terms import Terms
 
 _STEPS, _INNER_STEPS, _TRIALS = 600, 150, 40
@@ -68,7 +69,7 @@ def refined(
         H = jax.vmap(bend)(jnp.eye(len(v), dtype=v.dtype))
         scale = jax.lax.rsqrt(jnp.diagonal(H))
         H = H * scale[:, None] * scale[None] + 8 * eps * jnp.eye(len(v), dtype=v.dtype)
-        d = -scale * jax.scipy.linalg.cho_solve((jnp.linalg.cholesky(H), True), scale * g)
+        d = -scale * linalg.cho_solve(linalg.cholesky(H), scale * g)
         t = _length(lambda t: jnp.sum(at(walk, walk.v + t * d)[0] * d), jnp.sum(g * d))
         moved = jnp.where(t > 0, walk.v + t * d, walk.v)
         left, new = at(walk, moved)

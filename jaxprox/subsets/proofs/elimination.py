@@ -15,6 +15,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxprox.core.trees import epsilon, matmul
+from jaxprox.runtime import linalg
 from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import program
 from jaxprox.subsets.proofs.batches import in_batches
@@ -40,10 +41,8 @@ def _fitted(shared: tuple[Array, Array], nodes: tuple[Array]) -> _Fits:
         (gram, pull), used = shared, marks != OUT
         eye = jnp.eye(len(pull), dtype=pull.dtype)
         damped = gram + max(_DAMPING, 8 * epsilon(pull)) * eye
-        factor = jax.lax.linalg.cholesky(
-            jnp.where(jnp.outer(used, used), damped, eye), symmetrize_input=False
-        )
-        root = jax.scipy.linalg.solve_triangular(factor, eye, lower=True)
+        factor = linalg.cholesky(jnp.where(jnp.outer(used, used), damped, eye))
+        root = linalg.solve_triangular(factor, eye, lower=True)
         H = matmul(root.T, root)
         x, diagonal = jnp.sum(H * (pull * used)[None], axis=1), jnp.diagonal(H)
         scale = (marks == FREE) * jax.lax.rsqrt(diagonal)
@@ -52,7 +51,7 @@ def _fitted(shared: tuple[Array, Array], nodes: tuple[Array]) -> _Fits:
         power = matmul(power, power)
         return _Fits(x, jnp.sum(x * pull) / 2, diagonal, jnp.sum(power * power) ** 0.125)
 
-    # In turn on a CPU, for the reason that `_small_systems` gives.
+    # On a CPU each node's tables then stay in cache.
     return jax.lax.map(one, nodes[0]) if profile().cheap_loops else jax.vmap(one)(nodes[0])
 
 

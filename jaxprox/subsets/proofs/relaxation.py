@@ -13,8 +13,8 @@ import numpy as np
 from jax.scipy.special import xlog1py, xlogy
 from jaxtyping import Array
 
-from jaxprox.core.small_systems import solve_each
 from jaxprox.core.trees import matmul, with_precision
+from jaxprox.runtime.linalg import solve_each
 from jaxprox.runtime.programs import program
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, Rows, Terms
 

@@ -1,0 +1,58 @@
+"""Dense factorisations that are safe in a batch. The library calls LAPACK only through these.
+
+jaxlib deals a batched factorisation out to XLA's threads and waits for them. If every thread is
+waiting so, as when two programs run at once on two cores, none is left to do the work, and all wait
+for ever. So on a CPU the lanes of a `vmap` take their turns, one matrix at a time.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxprox.runtime.profile import profile
+
+
+def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`function` of some arrays, with static keywords. On a CPU, `vmap` of it is a loop.
+
+    Its own derivative is JAX's, which is batched: differentiate around it, not through it.
+    """
+
+    def call(*arrays: Array, **options: Any) -> Any:
+        plain = functools.partial(function, **options)
+        if not profile().cheap_loops:
+            return plain(*arrays)
+        looped = jax.custom_jvp(jax.custom_batching.sequential_vmap(lambda *a: plain(*a)))
+        looped.defjvp(lambda primals, tangents: jax.jvp(plain, primals, tangents))
+        return looped(*arrays)
+
+    return call
+
+
+cholesky = in_turn(functools.partial(jax.lax.linalg.cholesky, symmetrize_input=False))
+eigh, eigvalsh = in_turn(jnp.linalg.eigh), in_turn(jnp.linalg.eigvalsh)
+inv, lstsq = in_turn(jnp.linalg.inv), in_turn(jnp.linalg.lstsq)
+qr, solve, svd = in_turn(jnp.linalg.qr), in_turn(jnp.linalg.solve), in_turn(jnp.linalg.svd)
+solve_triangular = in_turn(jax.scipy.linalg.solve_triangular)
+
+
+@in_turn
+def cho_solve(lower: Array, right: Array) -> Array:
+    """`(lower·lowerᴴ)⁻¹ @ right`."""
+    return jax.scipy.linalg.cho_solve((lower, True), right)
+
+
+def solve_each(matrices: Array, right: Array) -> Array:
+    """`matrices⁻¹ @ right` by Gauss–Jordan steps, with no pivoting: for tiny definite ones."""
+    size = matrices.shape[-1]
+
+    def eliminate(i: Array, table: Array) -> Array:
+        row = table[..., i, None, :]
+        row = row / row[..., i, None]
+        return (table - table[..., i, None] * row).at[..., i, :].set(row[..., 0, :])
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, right], -1))[..., size:]
