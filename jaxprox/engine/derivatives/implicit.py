@@ -4,23 +4,25 @@ The change in the parameters gives the `r` of the Newton system in `face.py`, wh
 the working variables. No iterate of the solver is stored or looked at.
 """
 
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.krylov import conjugate_gradients, is_sound, least_squares
 from jaxprox.core.trees import (
     Linear,
     arbitrary,
     epsilon,
     flatten,
     from_reals,
+    max_abs,
     real_dtype,
     replace,
+    select,
     stop_gradient,
-    take,
     to_reals,
     unflatten,
     with_precision,
@@ -33,33 +35,29 @@ from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.rare import rarely
 from jaxprox.solvers.splitting.terms import on_data
 
+T = TypeVar("T")
 
-def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> Array:
-    """By conjugate gradients or, if they fail on a singular system, by least squares."""
-    import lineax as lx  # slow to import, and only derivatives need it
 
+def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> tuple[Array, Array]:
+    """The least-squares solution, and the part of `rhs` that lies in the null space.
+
+    Conjugate gradients go first, since that part is nearly always zero.
+    """
     finest, limit = epsilon(rhs) ** 0.75, 4 * len(rhs) + 100
-    tol = jnp.clip(tol, finest, 1e-5)  # no finer than the solution itself
-    scale = jnp.max(jnp.abs(rhs))
-    rhs = rhs / jnp.where(scale > 0, scale, 1)
-    quick, _ = jax.scipy.sparse.linalg.cg(apply, rhs, tol=tol, maxiter=limit)
-    solved = jnp.linalg.norm(apply(quick) - rhs) <= jnp.maximum(
-        finest**0.6, 10 * tol
-    ) * jnp.linalg.norm(rhs)
-    operator = lx.FunctionLinearOperator(apply, jax.eval_shape(lambda: rhs), lx.symmetric_tag)
-    solver = lx.LSMR(rtol=finest, atol=finest, max_steps=4 * limit, conlim=1 / finest)
-    arrays, code = eqx.partition(operator, eqx.is_array)
-
-    @jax.custom_batching.sequential_vmap  # so that only the lanes that need it pay
-    def rescued(arrays: Any, rhs: Array, quick: Array, solved: Array) -> Array:
-        def careful() -> Array:
-            return lx.linear_solve(eqx.combine(arrays, code), rhs, solver, throw=False).value
-
-        return jax.lax.cond(solved, lambda: quick, careful)
-
-    return scale * rescued(arrays, rhs, quick, solved)
+    tol, scale = jnp.clip(tol, finest, 1e-5), max_abs(rhs)  # no finer than the solution itself
+    rhs, apply = rhs / jnp.where(scale > 0, scale, 1), jax.jit(apply)
+    goal, loose = tol * jnp.linalg.norm(rhs), jnp.maximum(finest**0.6, 10 * tol)
+    quick = conjugate_gradients(
+        apply, rhs, lambda now: (jnp.linalg.norm(now.left) > goal) & (now.count < limit)
+    )
+    solved = is_sound(rhs - quick.left, quick.x, rhs, loose)
+    found = rarely(
+        ~solved, lambda: least_squares(apply, rhs, finest, 4 * limit), (quick.x, 0 * rhs)
+    )
+    return scale * found[0], scale * found[1]
 
 
 def _tangent(
@@ -69,7 +67,10 @@ def _tangent(
     (loss, penalty), point = model, to_reals(x)
     slope, H = jax.linearize(lambda v: real_gradient(loss, v, x), point)
     probe = arbitrary(point)
-    step = face_step(penalty, jnp.linalg.norm(H(probe)) / jnp.linalg.norm(probe), last_step)
+    curvature, reach = jnp.linalg.norm(H(probe)) / jnp.linalg.norm(probe), max_abs(point)
+    # Where `f` is linear, the step moves `x` by about its length, so that it loses no digits.
+    linear = jnp.where(max_abs(slope) > 0, max_abs(slope) / jnp.where(reach > 0, reach, 1), 1)
+    step = face_step(penalty, jnp.where(curvature > 0, curvature, linear), last_step)
     J = jax.linearize(lambda v: real_prox(penalty, v, step, x), point - step * slope)[1]
     face = Face(H, J, step)
 
@@ -77,7 +78,8 @@ def _tangent(
         return real_prox(model[1], point - step * real_gradient(model[0], point, x), step, x)
 
     def inverse(v: Array) -> Array:
-        return J(_solve_symmetric(face.symmetric, J(v), tol))
+        u, flat = _solve_symmetric(face.symmetric, J(v), tol)
+        return J(u) - flat
 
     r = eqx.filter_jvp(image, (model,), (change,))[1]
     if r is None:
@@ -150,25 +152,50 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     return (x, value), (dx, eqx.filter_jvp(_value, (own, v), (own_change, dv))[1])
 
 
+@jax.custom_batching.custom_vmap
+def _stand_ins(usable: Array, leaves: list[Array]) -> list[tuple[Array, Array]]:
+    """For each leaf, whether a lane keeps its own, and what it takes if not."""
+    return [(usable, leaf) for leaf in leaves]
+
+
+@_stand_ins.def_vmap
+def _stand_ins_over_lanes(count: int, batched: Any, usable: Array, leaves: list[Array]) -> Any:
+    """A leaf that the lanes share stays shared, and another comes from a usable lane."""
+    usable, varies = jnp.broadcast_to(usable, (count,)), batched[1]
+    ours = [a[jnp.argmax(usable)] if v else a for a, v in zip(leaves, varies, strict=True)]
+    pairs = zip(_stand_ins(jnp.any(usable), ours), varies, strict=True)
+    found = [(usable & keeps if v else keeps, leaf) for (keeps, leaf), v in pairs]
+    return found, [(v, False) for v in varies]
+
+
+def where_usable(usable: Array, tree: T) -> T:
+    """`tree`, with no derivatives where not `usable`, and under `vmap` with a usable lane's values.
+
+    Even times zero a NaN would spread, so a failed lane must compute a good lane's derivative.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
+    others = _stand_ins(usable, stop_gradient([leaves[i] for i in places]))
+    for i, (keeps, other) in zip(places, others, strict=True):
+        leaves[i] = jnp.where(keeps, leaves[i], other)
+    return structure.unflatten(leaves)
+
+
 def differentiable(problem: Problem, solution: Solution) -> Solution:
-    """`solution`, found with no derivatives, with those of `x` and `value` put back."""
+    """`solution`, found with no derivatives, with those of `x` and `value` put back.
+
+    A solve that failed has derivative zero, and in a batch it spoils no other.
+    """
     model = problem.loss, with_precision(problem.penalty, real_dtype(solution.x))
     tol = jax.lax.stop_gradient(jnp.asarray(problem.options.tol, solution.value.dtype))
-    found = solution.x, solution.value, solution.step_size
-    x, value = _implicit(model, *found, tol, problem.frame, solution._duals)
+    usable, found = solution._rank < jnp.inf, (solution.x, solution.value)
+    given = model, *found, solution.step_size, tol, problem.frame, solution._duals
+    x, value = select(usable, _implicit(*where_usable(usable, given)), found)
     return replace(solution, x=x, value=value)
 
 
 def differentiable_batch(problem: Problem, varying: Varying, solutions: Solution) -> Solution:
-    """The same for each lane. A failed lane has derivative zero, and spoils no other."""
-    usable = solutions._rank < jnp.inf
-    # Even times zero a NaN would spread, so a failed lane computes a good lane's derivative.
-    source = jnp.where(usable, jnp.arange(len(usable)), jnp.argmax(usable))
-    lanes = take((varying, solutions), source)
-    moving = jax.vmap(lambda lane, sol: differentiable(with_lane(problem, lane), sol))(*lanes)
-
-    def choose(new: Array, old: Array) -> Array:
-        return jnp.where(usable.reshape(-1, *(1,) * (new.ndim - 1)), new, old)
-
-    x, value = jax.tree.map(choose, (moving.x, moving.value), (solutions.x, solutions.value))
-    return replace(solutions, x=x, value=value)
+    """The same for each lane."""
+    return jax.vmap(lambda own, sol: differentiable(with_lane(problem, own), sol))(
+        varying, solutions
+    )

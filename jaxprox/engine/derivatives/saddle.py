@@ -9,6 +9,7 @@ gradient of the Lagrangian, to `Kx` and to `P`. Then the change `d` in `x` solve
 That is symmetric and indefinite. It is singular where the multipliers are not unique, but `d` is.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -18,6 +19,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.krylov import is_sound, least_squares, minres
 from jaxprox.core.trees import (
     Linear,
     arbitrary,
@@ -25,70 +27,39 @@ from jaxprox.core.trees import (
     from_reals,
     matmul,
     max_abs,
-    ratio,
+    only_if,
     stop_gradient,
     to_reals,
 )
 from jaxprox.engine.iteration.face import real_prox
+from jaxprox.runtime.rare import rarely
 from jaxprox.solvers.splitting.terms import Terms
 
 _DENSE_SIZE = 6144
 
 
-def _minres(apply: Linear, rhs: Array, tol: float, limit: int) -> Array:
-    """Paige and Saunders's method: Lanczos vectors, and Givens rotations of their matrix."""
-
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        x, v, v_old, beta, w, w_old, c, c_old, s, s_old, left, count = carry
-        image = apply(v)
-        alpha = jnp.sum(v * image)
-        image = image - alpha * v - beta * v_old
-        onward = jnp.linalg.norm(image)
-        lead = c * alpha - c_old * s * beta
-        pivot = jnp.maximum(jnp.hypot(lead, onward), jnp.finfo(rhs.dtype).tiny)
-        w_new = (v - (s * alpha + c_old * c * beta) * w - s_old * beta * w_old) / pivot
-        c_new, s_new = lead / pivot, onward / pivot
-        state = image / jnp.where(onward > 0, onward, 1), v, onward, w_new, w, c_new, c, s_new, s
-        return x + c_new * left * w_new, *state, -s_new * left, count + 1
-
-    size, none = jnp.linalg.norm(rhs), jnp.zeros_like(rhs)
-    zero, first = 0 * size, rhs / jnp.where(size > 0, size, 1)
-    start: tuple[Array, ...] = (none, first, none, zero, none, none, zero + 1, zero + 1, zero, zero)
-    return jax.lax.while_loop(
-        lambda c: (jnp.abs(c[10]) > tol * size) & (c[11] < limit),
-        iterate,
-        (*start, size, jnp.int32(0)),
-    )[0]
-
-
 def _solved(apply: Linear, rhs: Array, primal: int) -> Array:
-    """By `_minres`, or if that is slow, by a factorisation. NaN if neither gets near."""
+    """By MINRES, or if that is slow by a factorisation, or if there is no solution by least squares."""
     eps, small = epsilon(rhs), len(rhs) <= _DENSE_SIZE
+    x = minres(apply, rhs, eps**0.65, 1000 if small else 20_000)
 
-    def error(apply: Linear, x: Array, rhs: Array) -> Array:
-        return ratio(jnp.linalg.norm(apply(x) - rhs), jnp.linalg.norm(rhs))
+    def rescued() -> Array:
+        found, product = x, apply
+        if small:
+            M = jax.vmap(apply)(jnp.eye(len(rhs), dtype=rhs.dtype))
+            signs = np.where(np.arange(len(rhs)) < primal, 1, -1).astype(rhs.dtype)
+            lu = jax.scipy.linalg.lu_factor(M + jnp.diag(eps**0.8 * max_abs(M) * signs))
+            product = functools.partial(matmul, M)
+            found = jax.lax.fori_loop(
+                0, 8, lambda _, x: x + jax.scipy.linalg.lu_solve(lu, rhs - product(x)), 0 * rhs
+            )
+        return only_if(
+            ~is_sound(product(found), found, rhs, 0.01),
+            lambda: least_squares(product, rhs, eps**0.65, 20_000)[0],
+            found,
+        )
 
-    x = _minres(apply, rhs, eps**0.65, 1000 if small else 20_000)
-    if small:
-        closed = jax.make_jaxpr(apply)(rhs)
-
-        @jax.custom_batching.sequential_vmap  # so that only the lanes that need it pay
-        def rescued(constants: Any, rhs: Array, x: Array) -> Array:
-            def apply(v: Array) -> Array:
-                return jax.core.eval_jaxpr(closed.jaxpr, constants, v)[0]
-
-            def factored() -> Array:
-                M = jax.vmap(apply)(jnp.eye(len(rhs), dtype=rhs.dtype))
-                signs = np.where(np.arange(len(rhs)) < primal, 1, -1).astype(rhs.dtype)
-                lu = jax.scipy.linalg.lu_factor(M + jnp.diag(eps**0.8 * max_abs(M) * signs))
-                return jax.lax.fori_loop(
-                    0, 8, lambda _, x: x + jax.scipy.linalg.lu_solve(lu, rhs - matmul(M, x)), x
-                )
-
-            return jax.lax.cond(error(apply, x, rhs) <= eps**0.55, lambda: x, factored)
-
-        x = rescued(closed.consts, rhs, x)
-    return jnp.where(error(apply, x, rhs) <= 0.01, x, jnp.nan)
+    return rarely(~is_sound(apply(x), x, rhs, eps**0.55), rescued, x)
 
 
 def saddle_tangent(
@@ -103,7 +74,7 @@ def saddle_tangent(
     force = max_abs([norm * max_abs(y) for norm, y in zip(norms, duals, strict=True)])
     curvature = jnp.linalg.norm(H(probe)) / jnp.linalg.norm(probe)
     stiffness = jnp.where(curvature > 0, curvature, force / max_abs(v))
-    stiffness = jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1 / last_step)
+    stiffness = jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1)
     if not terms.direct.penalty.fixed_at_any_step:
         stiffness = jnp.maximum(stiffness, 1 / last_step)
     stiffness, norms = stop_gradient((stiffness, norms))

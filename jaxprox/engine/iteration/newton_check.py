@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.krylov import Iterate, conjugate_gradients
 from jaxprox.core.trees import Linear, epsilon, flatten, from_reals, max_abs, select, to_reals
 from jaxprox.engine.iteration.curvature import Derivatives, from_gradients, from_values
 from jaxprox.engine.iteration.face import Face, face_step, real_prox
@@ -63,34 +64,33 @@ def _prox_step(
     return z, lambda u: linear(u, jnp.zeros_like(step)), gradient + (normal - along) - pull
 
 
-def _newton(face: Face, r: Array, noise: Array, allowed: Array, brief: int) -> tuple[Array, ...]:
+def _newton(
+    face: Face, r: Array, noise: Array, allowed: Array, brief: int, damping: float
+) -> tuple[Array, ...]:
     """The step for the residual `r`, `step` times the gain that it predicts, and the products.
 
-    It stops at a residual of `noise`. Beyond, it would follow rounding along duplicate columns.
+    It stops at a residual of `noise`, and is damped. Otherwise it would follow rounding without
+    end along a direction that the loss ignores, such as that between duplicate columns.
     """
     size, eps = max_abs(r), epsilon(r)
     size = jnp.where(size > 0, size, 1)
     r, allowed, noise = r / size, allowed / size / size, jnp.maximum(noise / size, 8 * eps)
-    rhs = face.J(face.keep(r))
+    first = jnp.sum(r * r) / 2
 
-    def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        u, left, direction, gain, count = carry
-        image, squares = face.symmetric(direction), jnp.sum(left * left)
-        bent, least = jnp.sum(direction * image), eps**2 * jnp.sum(direction * direction)
-        # Where the curvature is negative or lost, the objective will tell how far to go.
-        length = squares / jnp.maximum(jnp.abs(bent), least)
-        left = jnp.where(bent > least, left - length * image, 0)
-        onward = left + jnp.sum(left * left) / squares * direction
-        return u + length * direction, left, onward, gain + length * squares / 2, count + 1
+    def goes_on(now: Iterate) -> Array:
+        hopeful = first + now.gain > allowed
+        limit = jnp.where(hopeful, min(_LONGEST, 4 * len(r)), min(brief, 3 * len(r)))
+        return (max_abs(now.left) > noise) & (now.count < limit)
 
-    def goes_on(carry: tuple[Array, ...]) -> Array:
-        _, left, _, gain, count = carry
-        limit = jnp.where(gain > allowed, min(_LONGEST, 4 * len(r)), min(brief, 3 * len(r)))
-        return (max_abs(left) > noise) & (count < limit)
-
-    start: tuple[Array, ...] = (jnp.zeros_like(r), rhs, rhs, jnp.sum(r * r) / 2, jnp.int32(0))
-    u, _, _, gain, count = jax.lax.while_loop(goes_on, iterate, start)
-    return size * (r + face.J(u)), gain * size * size, count + 1
+    # Where the curvature is negative or lost, the objective will tell how far to go.
+    found = conjugate_gradients(
+        lambda u: face.symmetric(u) + damping * u,
+        face.J(face.keep(r)),
+        goes_on,
+        least=eps**2,
+        last_length=lambda size, bent, _: size / bent,
+    )
+    return size * (r + face.J(found.x)), (first + found.gain) * size * size, found.count + 1
 
 
 def _descended(
@@ -168,7 +168,12 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         brief = _BRIEF_UNSCALED if norms is None else _BRIEF
         noise = 0 * step if norms is None else epsilon(x) * step * jnp.sqrt(jnp.abs(value))
         d, predicted, products = _newton(
-            face, -step * subgradient * moves, noise, step * allowed, brief
+            face,
+            -step * subgradient * moves,
+            noise,
+            step * allowed,
+            brief,
+            0 if norms is None else epsilon(x),
         )
         d = d * jnp.minimum(1, 1e3 * reach / max_abs(d)) if norms is None else d
         least, signs = step * allowed / predicted, jnp.where(point == 0, z, point)

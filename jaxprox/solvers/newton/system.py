@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxprox.core.krylov import Iterate, conjugate_gradients
 from jaxprox.core.trees import Linear, epsilon, matmul, max_abs, only_if
 from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.sparsity.separable import Folded
@@ -176,22 +177,14 @@ class System(NamedTuple):
                 image -= face.bend * face.ray * self.kinks.along(face, d)
             return jnp.where(free, image, 0)
 
-        def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-            d, left, direction, last, count, _ = carry
-            z = precondition(left)
-            size = jnp.sum(z * left)
-            direction = z + size / last * direction
-            image = hessian(direction)
-            bent = jnp.sum(direction * image)
-            sound = (bent > 0) & (size > 0)
-            # Against negative curvature, a first step is that of the reweighted convex problem.
-            length = jnp.where(sound, size / bent, (count == 0) & (size > 0))
-            left = left - length * image
-            goes_on = sound & (max_abs(left) > accuracy) & (count < _MAX_ITERATIONS)
-            return d + length * direction, left, direction, size, count + 1, goes_on
+        def goes_on(now: Iterate) -> Array:
+            return (now.count == 0) | (max_abs(now.left) > accuracy) & (
+                now.count <= _MAX_ITERATIONS
+            )
 
-        zero, one = jnp.zeros_like(rhs), jnp.ones_like(accuracy)
-        start: tuple[Array, ...] = (zero, rhs, zero, one, jnp.int32(0), jnp.array(True))
-        d, _, _, size, count, _ = jax.lax.while_loop(lambda c: c[-1], iterate, start)
+        # Against negative curvature, a first step is that of the reweighted convex problem.
+        d, _, _, size, _, count, _ = conjugate_gradients(
+            hessian, rhs, goes_on, precondition, 0, lambda size, _, count: (count == 0) & (size > 0)
+        )
         wasted = jnp.where(size >= 0, jnp.maximum(count - 2, 0), 2 * self._price)
         return d, memory._replace(debt=memory.debt + wasted), count
