@@ -18,12 +18,23 @@ def is_number_list(value: Any) -> bool:
     )
 
 
+def require_unmasked(value: Any, name: str) -> None:
+    """Converting a masked array would turn its hidden entries into data."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    if any(isinstance(part, np.ma.MaskedArray) and np.ma.is_masked(part) for part in parts):
+        raise ValueError(
+            f"{name} is a masked array with hidden entries, and no mask is honoured. Fill them "
+            "with numpy.ma.filled, and give their rows a weight of zero, or drop them."
+        )
+
+
 def as_numeric(value: Any, name: str) -> Any:
     """`value` as a NumPy or JAX array of numbers, or an error that names the argument."""
     if isinstance(value, jax.Array):
         return value
     if is_traced(value):
         return jnp.asarray(value)
+    require_unmasked(value, name)
     if hasattr(value, "columns"):
         for column, dtype in zip(value.columns, value.dtypes, strict=True):
             if dtype.kind not in "biufc" and not _holds_numbers(value[column]):
@@ -49,7 +60,7 @@ def working_dtype(dtype: Any) -> np.dtype:
     """The type to solve in: 32 or 64 bits, as far as JAX's configuration allows."""
     if not jnp.issubdtype(dtype, jnp.inexact):
         dtype = np.float64
-    return jax.dtypes.canonicalize_dtype(jnp.promote_types(dtype, np.float32))
+    return jax.dtypes.canonicalize_dtype(np.float32 if np.dtype(dtype).itemsize < 4 else dtype)
 
 
 def canonical(tree: PyTree) -> PyTree:
@@ -62,6 +73,7 @@ def canonical(tree: PyTree) -> PyTree:
         if type(leaf) is float:
             return jnp.asarray(leaf)
         if isinstance(leaf, np.ndarray):
+            require_unmasked(leaf, "An argument")
             return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
         return leaf
 

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.closure import Function
 from jaxprox.core.component import data, static
+from jaxprox.core.inputs import require_unmasked
 from jaxprox.core.trees import replace
 from jaxprox.losses.base import Loss, as_loss, as_value
 
@@ -51,6 +52,7 @@ def with_args(loss: Any, args: Any, has_aux: bool) -> Any:
         return loss
     if as_loss(loss) is loss:
         raise TypeError("args and has_aux go with a function. A Loss holds its own data.")
+    require_unmasked(jax.tree.leaves(args), "args")
     args = jax.tree.map(lambda a: np.asarray(a) if type(a) is float else a, args)
     arrays, fixed = eqx.partition(args, eqx.is_array)
     return WithArgs(Function.of(_Call(loss, fixed, has_aux)), arrays, has_aux)

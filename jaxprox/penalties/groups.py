@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Component, data, static
+from jaxprox.core.inputs import require_unmasked
 from jaxprox.core.spread import spread
 from jaxprox.core.trees import is_traced, size
 
@@ -32,6 +33,7 @@ class Groups(Component):
     def of(cls, labels: Any) -> "Groups":
         if isinstance(labels, Groups):
             return labels
+        require_unmasked(labels, "groups")
         xp: Any = jnp if is_traced(labels) else np
         leaves, structure = jax.tree.flatten(labels, is_leaf=_is_label_list)
         try:

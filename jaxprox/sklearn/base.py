@@ -13,7 +13,7 @@ from sklearn.utils import check_array, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxprox.core.inputs import as_numeric, require_finite
+from jaxprox.core.inputs import as_numeric, require_finite, require_unmasked
 from jaxprox.runtime.profile import in_float64
 
 
@@ -52,6 +52,7 @@ def _read_offset(offset: Any, n: int, outputs: int) -> np.ndarray | None:
 
 def _name_bad_column(X: Any) -> None:
     """scikit-learn's own errors do not say which column of a DataFrame is at fault."""
+    require_unmasked(X, "X")
     if hasattr(X, "columns") and hasattr(X, "dtypes") and hasattr(X, "iloc"):
         try:
             require_finite(as_numeric(X, "X"), "X", X.columns)
@@ -97,6 +98,8 @@ class LinearEstimator(BaseEstimator, abc.ABC):
         return self._fit(X, y, sample_weight, offset, None)
 
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any) -> Self:
+        for name, value in {"y": y, "sample_weight": sample_weight, "offset": offset}.items():
+            require_unmasked(value, name)
         _name_bad_column(X)
         classifies = is_classifier(self)
         kinds = {"y_numeric": not classifies, "multi_output": not classifies}
