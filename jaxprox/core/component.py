@@ -91,10 +91,12 @@ def data(rank: Rank) -> Any:
     return eqx.field(metadata={"rank": rank})
 
 
-def require_count(value: Any, name: str) -> int:
-    """A positive integer that sets a shape."""
+def require_count(value: Any, name: str, most: int = 2**30) -> int:
+    """A positive integer that sets a shape or the length of a loop. Counters have 32 bits."""
     if not isinstance(value, numbers.Integral) or value < 1:
         raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
+    if int(value) > most:
+        raise ValueError(f"{name} is {int(value):,}, but the limit is {most:,}.")
     return int(value)
 
 

@@ -14,13 +14,20 @@ from jaxprox.core.closure import Function
 from jaxprox.core.component import require_count
 from jaxprox.core.inputs import canonical, require_finite
 from jaxprox.core.trees import is_traced, replace, stop_gradient
-from jaxprox.engine.batching.axes import Varying, split, with_lane
+from jaxprox.engine.batching.axes import Varying, lane_count, split, with_lane
 from jaxprox.engine.batching.devices import as_lane_mesh, solve_lanes
 from jaxprox.engine.batching.drawn import lowest, solve_drawn
 from jaxprox.engine.batching.stages import for_search, solve_starts
 from jaxprox.engine.checkpoint import Checkpoint, solve_resumably
 from jaxprox.engine.derivatives.implicit import differentiable, differentiable_batch
-from jaxprox.engine.problem import LossLike, PenaltyLike, Problem, finalise, make_problem
+from jaxprox.engine.problem import (
+    LossLike,
+    PenaltyLike,
+    Problem,
+    finalise,
+    make_problem,
+    require_room_for_trace,
+)
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
@@ -106,8 +113,10 @@ def minimize(
     )
     for leaf in jax.tree.leaves(problem.x0):
         require_finite(leaf, "x0")
-    problem = finalise(problem)
     held = resumable or resume is not None
+    if problem.options.guided and not held:
+        problem = replace(problem, loss=padded(problem.loss))
+    problem = finalise(problem)
     solution = solve_resumably(problem, resume) if held else solve_one(problem)
     return reported(_with_aux(problem, {}, solution), problem.loss, warn)
 
@@ -154,7 +163,7 @@ def multistart(
     """
     if x0s is None:
         raise ValueError("x0s is required: one start for each row.")
-    keep = None if keep is None else require_count(keep, "keep")
+    keep = None if keep is None else require_count(keep, "keep", 2**24)
     options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps}
     options |= {"args": args, "has_aux": has_aux, "keep_best": keep_best}
     drawn = callable(x0s) and not all(map(eqx.is_array, jax.tree.leaves(x0s)))
@@ -226,6 +235,7 @@ def _batch(
 ) -> Solution:
     tile = None if tile is None else require_count(tile, "tile")
     first, varying = split(problem, in_axes)
+    require_room_for_trace(first.options.trace_length - 1, lane_count(varying))
     if first.options.guided and not any(name.startswith("loss") for name in varying):
         first = replace(first, loss=padded(first.loss))
     batch = finalise(first), canonical(varying)

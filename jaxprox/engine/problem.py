@@ -33,6 +33,7 @@ PenaltyLike = Penalty | dict[Any, Any] | tuple[Any, ...] | list[Any] | None
 
 _TESTS = {"stationarity": Stationarity(), "objective": ObjectiveChange(), "gap": Gap()}
 _DEFAULT_SOLVER = NPG()
+MOST_TRACED = 10**7  # steps
 
 
 class Options(Component):
@@ -71,6 +72,14 @@ def _default_solver(penalty: Penalty) -> Solver:
     if not penalty.convex:
         return AugmentedLagrangian()
     return ThreeOperator() if takes_three_operators(penalty) else PrimalDual()
+
+
+def require_room_for_trace(steps: int, lanes: int) -> None:
+    if steps > MOST_TRACED or steps * lanes > 16 * MOST_TRACED:
+        raise ValueError(
+            f"trace=True keeps an entry for each of max_steps. The limit is {MOST_TRACED:,} for "
+            f"one solve, and {16 * MOST_TRACED:,} for a whole batch: lower max_steps."
+        )
 
 
 def _zeros_for(penalty: Penalty) -> PyTree | None:
@@ -127,7 +136,8 @@ def make_problem(
     if tol is None:
         tol = tolerances[jnp.finfo(real_dtype(x0)).bits]
     build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options
-    length = int(max_steps) + 1 if trace else 0
+    length = int(min(max_steps, MOST_TRACED + 1)) + 1 if trace else 0
+    require_room_for_trace(length - 1, 1)
     options = build(test, length, tol, max_steps, guided or solver.is_scale_free, bool(keep_best))
     return Problem(loss, penalty, x0, solver, options)
 

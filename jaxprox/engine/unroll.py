@@ -15,7 +15,7 @@ from jaxprox.engine.iteration.loop import (
     in_working_precision,
     verdict,
 )
-from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
+from jaxprox.engine.problem import MOST_TRACED, LossLike, Problem, finalise, make_problem
 from jaxprox.engine.solution import Solution
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.per_leaf import as_penalty
@@ -63,7 +63,7 @@ def unroll(
 
     It never warns. The status says whether the last iterate happens to have converged.
     """
-    steps = require_count(steps, "steps")
+    steps = require_count(steps, "steps", MOST_TRACED)
     if solver is None and as_penalty(penalty).has_prox:
         solver = ProximalGradient()
     elif solver is None and as_penalty(penalty).convex:

@@ -42,6 +42,8 @@ from jaxprox.solvers.base import Solver
 from jaxprox.subsets.flat_problem import Counting, as_subset_problem
 from jaxprox.subsets.walks import LINKS, Walks, finished
 
+LONGEST_GRID = 10**5
+
 
 class Path(Solution):
     """A `Solution` with a lane for each value of a grid: `lams`, or else `sizes`."""
@@ -210,7 +212,7 @@ def path(
 
     The other arguments are those of `minimize`.
     """
-    grid, num = read_grid(penalty, lams, sizes), require_count(num, "num")
+    grid, num = read_grid(penalty, lams, sizes), require_count(num, "num", LONGEST_GRID)
     given = make_grid_problem(
         loss, penalty, x0, grid, solver=solver, tol=tol, stop=stop, max_steps=max_steps
     )

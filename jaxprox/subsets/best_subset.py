@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox.core.component import enforce
+from jaxprox.core.component import enforce, require_count
 from jaxprox.core.inputs import canonical
 from jaxprox.core.random import seed_of
 from jaxprox.core.trees import is_traced, replace, take
@@ -44,7 +44,7 @@ _FEW_COLUMNS = 128  # among these, walks from shaken supports find as much as NP
 def require_effort(effort: Any) -> int:
     if not isinstance(effort, numbers.Integral) or effort < 0:
         raise ValueError(f"effort must be 0 or a positive integer, but is {effort!r}.")
-    return int(effort)
+    return 0 if effort == 0 else require_count(effort, "effort", 10**5)
 
 
 def is_small(problem: Problem) -> bool:

@@ -25,6 +25,7 @@ from jaxprox.losses.padding import padded
 from jaxprox.paths.l0_grid import STRATEGIES
 from jaxprox.paths.over_grid import Grid, at, choose_mode, sweep
 from jaxprox.paths.path import (
+    LONGEST_GRID,
     Path,
     make_grid_problem,
     on_own_grid,
@@ -142,7 +143,7 @@ def cross_validate(
     given, mesh = read_grid(penalty, lams, sizes), as_lane_mesh(mesh, loss)
     if given is not None and strategy == "adaptive":
         raise ValueError("strategy='adaptive' chooses its own grid, so leave out lams and sizes.")
-    num = require_count(num, "num")
+    num = require_count(num, "num", LONGEST_GRID)
     effort = None if effort is None else require_effort(effort)
     base = make_grid_problem(
         loss, penalty, x0, given, solver=solver, tol=tol, stop=stop, max_steps=max_steps

@@ -38,7 +38,7 @@ def selection_frequencies(
     otherwise of `minimize`. Each has a `fraction` of the rows, and of each class, with the total
     weight of all of them, so that λ means the same.
     """
-    loss, count = as_loss(loss), require_count(subsamples, "subsamples")
+    loss, count = as_loss(loss), require_count(subsamples, "subsamples", 10**5)
     if not isinstance(loss, LinearModel):
         raise TypeError("Subsamples need a loss with rows, such as LeastSquares.")
     if is_traced((loss, penalty, key)) or is_staging():

@@ -35,7 +35,7 @@ class MaxOf(Reference):
     memory: int = eqx.field(default=5, static=True)
 
     def __check_init__(self) -> None:
-        require_count(self.memory, "MaxOf: memory")
+        require_count(self.memory, "MaxOf: memory", 10**6)
 
     def init(self, value: Array) -> Array:
         return jnp.full(self.memory, value)

@@ -168,7 +168,7 @@ def certify(
     for name, value in {"gap": gap, "max_seconds": max_seconds or 0}.items():
         if not (isinstance(value, numbers.Real) and value >= 0):
             raise ValueError(f"{name} must be a non-negative number, but is {value!r}.")
-    limit = 2**62 if max_nodes is None else require_count(max_nodes, "max_nodes")
+    limit = 2**62 if max_nodes is None else require_count(max_nodes, "max_nodes", 2**62)
     given, mesh = make_problem(loss, penalty, x0), as_lane_mesh(mesh, loss)
     if is_traced(given) or is_staging():
         raise TypeError("certify needs concrete values. Call it outside jit, grad and vmap.")
