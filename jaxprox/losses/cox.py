@@ -1,5 +1,6 @@
 """Proportional hazards."""
 
+import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, data
 from jaxprox.core.inputs import as_numeric, require_finite
-from jaxprox.core.trees import Linear, is_traced
+from jaxprox.core.trees import Linear, epsilon, is_traced
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.matrices import as_linear_map
 
@@ -42,8 +43,9 @@ class Cox(LinearModel):
     ) -> None:
         A, time = as_linear_map(A), as_numeric(time, "time")
         if isinstance(A, jax.Array):
-            A = A - A[..., :1, :]  # this is exact for values that are close
-            A = A - jnp.mean(A, axis=-2, keepdims=True)
+            # A few rows' median is near most values, whatever the extreme ones are.
+            some = A[..., :: -(-A.shape[-2] // 15), :]
+            A = A - jnp.sort(some, axis=-2)[..., some.shape[-2] // 2, None, :]
         self._store(A, event, weights, offset)
         require_finite(time, "time")
         xp: Any = jnp if is_traced(time) else np
@@ -72,13 +74,25 @@ class Cox(LinearModel):
         """For each place, the sum over the places of the same time."""
         return jax.ops.segment_sum(v, self.first, len(v), indices_are_sorted=True)[self.first]
 
+    def _compressed(self, z: Array, present: Array) -> Array:
+        """`z`, shifted so that no risk set overflows or underflows, and no term changes.
+
+        Once a row's hazard drowns all those before it in `order`, it does not matter by how much.
+        So each rise of the running maximum is cut down to one that just does that.
+        """
+        fixed = jax.lax.stop_gradient(z)
+        top = jax.lax.cummax(jnp.where(present, fixed, -jnp.inf))[self.last]
+        top = jnp.where(top > -jnp.inf, top, jnp.min(jnp.where(top > -jnp.inf, top, jnp.inf)))
+        drowning = math.log(len(z) / epsilon(z))
+        level = jnp.cumsum(jnp.minimum(jnp.diff(top, prepend=top[:1]), drowning))
+        return (z - top) + (level - level[-1] / 2)
+
     def _risks(self, image: Array) -> tuple[Array, ...]:
         """In `order`: `z`, the hazards, the events' weights, and Efron's shares, masses, sums."""
         if image.shape != self.event.shape:
             raise ValueError(f"event has shape {self.event.shape}, but Ax has {image.shape}.")
         w, z = self.row_weights()[self.order], self.shifted(image)[self.order]
-        z = jnp.where(w > 0, z, -jnp.inf)
-        z = jnp.where(w > 0, z - jax.lax.stop_gradient(jnp.max(z)), 0)
+        z = jnp.where(w > 0, self._compressed(z, w > 0), 0)
         dies = (self.event[self.order] * w > 0).astype(z.dtype)
         before = jnp.cumsum(dies) - dies
         count = jnp.maximum(self._tied(dies), 1)

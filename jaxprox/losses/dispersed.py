@@ -72,4 +72,10 @@ class NegativeBinomial(LogLink):
 
     def misfit(self, image: Array, target: Array) -> Array:
         alpha = self._number("dispersion", image)
-        return (target + 1 / alpha) * jax.nn.softplus(image + jnp.log(alpha)) - target * image
+        odds = image + jnp.log(alpha)  # in this form nothing cancels, however large the counts
+        return target * (jax.nn.softplus(-odds) + jnp.log(alpha)) + jax.nn.softplus(odds) / alpha
+
+    def slope(self, image: Array, target: Array) -> Array:
+        alpha = self._number("dispersion", image)
+        odds = image + jnp.log(alpha)
+        return jax.nn.sigmoid(odds) / alpha - target * jax.nn.sigmoid(-odds)
