@@ -17,7 +17,7 @@ AnySolution = TypeVar("AnySolution", bound=Solution)
 _AWKWARD = 30  # a ratio of sizes that slows a gradient method a thousandfold
 
 
-def _awkward_column(loss: Loss, names: Sequence[Any] | None) -> str:
+def _awkward_column(loss: Loss, names: Sequence[Any] | None, rescaled: bool) -> str:
     """A sentence on the column that is furthest from zero or from the usual size, if far."""
     if not isinstance(loss, LinearModel) or is_traced(loss) or (A := stored(loss.A)) is None:
         return ""
@@ -38,19 +38,21 @@ def _awkward_column(loss: Loss, names: Sequence[Any] | None) -> str:
     fault = f"is {size[worst]:.2g} times the size of a typical one"
     if offset[worst] > _AWKWARD:
         fault = f"has a mean of {offset[worst]:.2g} times its spread"
-    return (
-        f" The likely cause is that column {name} {fault}. Centre and scale it, or leave that to "
-        "the default solver."
-    )
+    cure = "" if rescaled else ", or leave that to the default solver"
+    return f" The likely cause is that column {name} {fault}. Centre and scale it{cure}."
 
 
 def reported(
-    solution: AnySolution, loss: Loss, warn: bool, names: Sequence[Any] | None = None
+    solution: AnySolution,
+    loss: Loss,
+    warn: bool,
+    names: Sequence[Any] | None = None,
+    rescaled: bool = False,
 ) -> AnySolution:
     """Warn once, at the caller's caller, if a concrete solution has not converged."""
     if warn and not is_traced(solution.status) and np.any(status := np.asarray(solution.status)):
         slow = np.isin(status, (Status.step_limit, Status.stalled)).any()
-        advice = _awkward_column(loss, names) if slow else ""
+        advice = _awkward_column(loss, names, rescaled) if slow else ""
         message = f"The solve did not converge. {solution.message}{advice}"
         warn_caller(message, ConvergenceWarning)
     return solution

@@ -23,6 +23,8 @@ class Status(enum.IntEnum):
     capacity_full = 3
     non_finite = 4
     invalid_input = 5
+    infeasible = 6
+    unbounded = 7
 
     @property
     def message(self) -> str:
@@ -48,6 +50,14 @@ _MESSAGES = {
     Status.invalid_input: (
         "A parameter is out of its range. Try the same values outside jit and vmap, one problem "
         "at a time, for an error that names it."
+    ),
+    Status.infeasible: (
+        "The problem is infeasible: no point meets all the constraints. Check their signs and "
+        "bounds, or turn one into a penalty."
+    ),
+    Status.unbounded: (
+        "The problem is unbounded: the objective falls without limit. Add a bound, or a term that "
+        "grows faster."
     ),
 }
 

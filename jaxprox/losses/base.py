@@ -20,6 +20,8 @@ class Loss(Component):
     """Base class of losses. A subclass defines `__call__`; everything else has a default."""
 
     is_quadratic: ClassVar[bool] = False
+    # Whether its value may hold a constant, so that no stopping test can take it for a size.
+    has_constant: ClassVar[bool] = True
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:

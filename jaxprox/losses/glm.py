@@ -24,6 +24,7 @@ class Logistic(LinearModel):
     __init__ = LinearModel.__init__
 
     max_curvature: ClassVar[float | None] = 0.25
+    has_constant: ClassVar[bool] = False
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
@@ -61,6 +62,7 @@ class Huber(LinearModel):
     target_name: ClassVar[str] = "b"
     depends_on_residual: ClassVar[bool] = True
     max_curvature: ClassVar[float | None] = 1.0
+    has_constant: ClassVar[bool] = False
 
     def __init__(
         self, A: Any, b: Any, weights: Any = None, *, delta: Any = 1.0, offset: Any = None

@@ -33,6 +33,7 @@ class LeastSquares(LinearModel):
     max_curvature: ClassVar[float | None] = 1.0
     takes_complex: ClassVar[bool] = True
     is_quadratic: ClassVar[bool] = True
+    has_constant: ClassVar[bool] = False
 
     def __init__(self, A: Any, b: Any, weights: Any = None, *, offset: Any = None) -> None:
         self._store(A, b, weights, offset)

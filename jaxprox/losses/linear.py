@@ -203,6 +203,13 @@ class LinearModel(Loss):
     def gradient_scale(self, x: PyTree) -> Array:
         return max_abs(self.value_and_grad(otu.tree_zeros_like(x))[1])
 
+    def pearson(self, x: PyTree) -> tuple[Array, Array]:
+        """`Σ wᵢℓ′²` and the mean of `ℓ″`. Their ratio is near twice `f` less its least value."""
+        image, mass = self.operator(x), jnp.sum(self.row_weights())
+        weights = self.by_rows(jnp.ones_like(image.real))
+        squares = jnp.where(weights > 0, jnp.abs(self.slopes(image)) ** 2 / weights, 0)
+        return jnp.sum(squares), jnp.sum(jnp.abs(self.curvatures(image))) / mass
+
     def row_weights(self) -> Array:
         ones = jnp.ones(len(self.target), real_dtype(self.target))
         return ones if self.weights is None else self.weights

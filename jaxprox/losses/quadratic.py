@@ -26,6 +26,7 @@ class Quadratic(Loss):
     c: Array = data("response")
 
     is_quadratic: ClassVar[bool] = True
+    has_constant: ClassVar[bool] = False
 
     def __init__(self, Q: Any, c: Any = None) -> None:
         self.Q = as_linear_map(Q, "Q")

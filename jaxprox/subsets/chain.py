@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.random import hashed, uniform
 from jaxprox.core.trees import flatten, max_abs, only_if, ratio, replace, scatter, select, unflatten
-from jaxprox.engine.iteration.stopping import Stationarity
+from jaxprox.engine.iteration.stopping import Stationarity, gradient_unit
 from jaxprox.engine.solution import Solution, Status
 from jaxprox.engine.variables.working import Working, restored
 from jaxprox.runtime.programs import program
@@ -95,7 +95,7 @@ def _judged(problem: SubsetProblem, v: Array) -> Solution:
     if is_framed(problem) and isinstance(test, Stationarity):
         least = max_abs(v - penalty.local_prox(v - gradient, one, v))
         residual = ratio(least, test.size_for_data(loss, v))
-        size = jnp.sqrt(loss.size_of(value)) + 1e-4 * test.size_for_data(loss, v)
+        size = gradient_unit(loss, penalty, v, value) + 1e-4 * test.size_for_data(loss, v)
         sound = (residual <= problem.options.tol) & (least <= 10 * problem.options.tol * size)
     status = jnp.where(sound & jnp.isfinite(value), 0, Status.stalled.value).astype(jnp.int32)
     return Solution(v, value, status, residual, jnp.int32(0), one, Stats())

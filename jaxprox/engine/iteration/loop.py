@@ -18,12 +18,14 @@ from jaxprox.core.trees import (
     unflatten,
     with_precision,
 )
+from jaxprox.engine.iteration.stopping import gradient_unit
 from jaxprox.engine.problem import L, P, Problem
 from jaxprox.engine.solution import Solution, Status, Trace
 from jaxprox.solvers.base import MAX_REJECTIONS, State
 from jaxprox.solvers.parts.points import rounding
 
 RUNNING = -1
+_RUNAWAY = 0.8  # an objective below minus this power of the largest float has no minimum
 
 
 class _Answer(NamedTuple):
@@ -105,6 +107,7 @@ def advance(problem: Problem, lane: Lane) -> Lane:
         converged, state = converged & ~returns, again.replace(stats=state.stats)
         reached &= ~returns
     status = first_status(
+        (state.value < -(float(jnp.finfo(rise.dtype).max) ** _RUNAWAY), Status.unbounded),
         (converged, Status.converged),
         (~finite, Status.non_finite),
         (state.stalled | (rejections >= MAX_REJECTIONS), Status.stalled),
@@ -173,7 +176,8 @@ def judge(problem: Problem, state: State) -> Solution:
     loss, penalty, test = problem.loss, problem.penalty, problem.options.test
     residual = test(loss, penalty, state, state, test.init(loss, penalty, state))
     # A gradient that is small only beside a huge one is left to a solve, and its Newton check.
-    settled = state.stationarity <= 10 * problem.options.tol * jnp.sqrt(loss.size_of(state.value))
+    unit = gradient_unit(loss, penalty, state.x, state.value)
+    settled = state.stationarity <= 10 * problem.options.tol * unit
     status = verdict(
         problem, state.value, jnp.where(settled | (not test.is_checked), residual, jnp.inf)
     )

@@ -6,6 +6,8 @@ gain, the objective is tried along the step. If a zero or a bound blocks the ste
 is held, and the step is made again. Only a true gain refutes the point.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +16,19 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.krylov import Iterate, conjugate_gradients
-from jaxprox.core.trees import Linear, epsilon, flatten, from_reals, max_abs, select, to_reals
+from jaxprox.core.trees import (
+    Linear,
+    epsilon,
+    flatten,
+    from_reals,
+    max_abs,
+    ratio,
+    select,
+    to_reals,
+)
 from jaxprox.engine.iteration.curvature import Derivatives, from_gradients, from_values
 from jaxprox.engine.iteration.face import Face, face_step, real_prox
+from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.base import Penalty
@@ -35,6 +47,7 @@ class Check(NamedTuple):
     measure: Array  # to compare with `tol`
     x: PyTree  # the best point that was tried
     gain: Array
+    residual: Array  # of the stationarity test, if the loss gives that a scale
     stats: Stats
 
 
@@ -94,14 +107,21 @@ def _newton(
 
 
 def _descended(
-    problem: Problem, x: PyTree, d: Array, signs: Array, value: Array, step: Array, least: Array
+    problem: Problem,
+    change_at: Callable[[Array], Array],
+    x: PyTree,
+    d: Array,
+    signs: Array,
+    noise: Array,
+    step: Array,
+    least: Array,
 ) -> tuple[Array, Array, Array, Array]:
-    """The best feasible point along `d`, its value, the trials, and what blocks the whole step.
+    """The best feasible point along `d`, its change in `F`, the trials, and what blocks the step.
 
     After the whole step come those to the first zero and to the first bound, where a face ends, and
     then ever shorter ones, down to `least`.
     """
-    loss, penalty, point = problem.loss, problem.penalty, to_reals(x)
+    point = to_reals(x)
     to_zero = jnp.where(signs * d < 0, jnp.abs(point / d), jnp.inf)
 
     def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -110,15 +130,16 @@ def _descended(
         t = jnp.where(count == 1, jnp.min(to_zero), jnp.min(to_bound))
         t = jnp.minimum(jnp.where(count > 2, shorter, t), 1)
         aim = jnp.where(to_zero == t, 0, point + t * d)
-        z = real_prox(penalty, aim, epsilon(d) ** 2 * step, x)
-        new = loss(from_reals(z, x)) + penalty(from_reals(z, x))
+        z = real_prox(problem.penalty, aim, epsilon(d) ** 2 * step, x)
+        new = change_at(z)
         cut = (jnp.abs(z - aim) > 1e-3 * jnp.abs(d)) & (d != 0) & (count == 0)
         to_bound = jnp.where(cut, jnp.maximum((z - point) / d, 0), to_bound)
-        passed = (lowest < value - rounding(value)) & ~(new < lowest)
+        passed = (lowest < -noise) & ~(new < lowest)
         best, lowest, taken = select(new < lowest, (z, new, t), (best, lowest, taken))
         return best, lowest, count + 1, to_bound, taken, (count > 2) & (passed | (shorter < least))
 
-    start = (point, value, jnp.int32(0), jnp.full_like(d, jnp.inf), 0 * least, ~(least < 1))
+    zero = jnp.zeros_like(least)
+    start = (point, zero, jnp.int32(0), jnp.full_like(d, jnp.inf), zero, ~(least < 1))
     best, lowest, trials, to_bound, taken, _ = jax.lax.while_loop(
         lambda c: ~c[5] & (c[2] < _TRIALS), trial, start
     )
@@ -126,22 +147,47 @@ def _descended(
     return best, lowest, trials, (ends == jnp.min(ends)) & (ends < 1) & (taken < 1) & (least < 1)
 
 
-def _energy(problem: Problem, at: Derivatives, point: Array, value: Array) -> tuple[Array, Array]:
-    """The size of `F` that a gain is measured against, and a typical curvature.
+def _change(problem: Problem, at: Derivatives, x: PyTree, blurred: Any, z: Array) -> Array:
+    """`F(z) − F(x)`, or infinity if the gradient at `z` is not finite.
+
+    If a constant in `f` has `blurred` its values, a small change comes from the trapezium rule.
+    """
+    loss, penalty, there = problem.loss, problem.penalty, from_reals(z, x)
+    if blurred is None:
+        return (loss(there) + penalty(there)) - (at.value + penalty(x))
+    value, gradient = loss.value_and_grad(there)
+    by_slopes = jnp.sum((at.gradient + to_reals(gradient)) * (z - to_reals(x))) / 2
+    lost = blurred & (jnp.abs(value - at.value) <= 4 * rounding(value))
+    change = jnp.where(lost, by_slopes, value - at.value) + (penalty(there) - penalty(x))
+    return jnp.where(jnp.isfinite(by_slopes), change, jnp.inf).astype(z.dtype)
+
+
+def _energy(problem: Problem, at: Derivatives, x: PyTree, value: Array) -> tuple[Array, ...]:
+    """The size of `F` that no constant in `f` changes, the measure of a gain, and a curvature.
 
     For an exact fit `F` is no size, so what it would change by, if `x` changed by its own size, is
     added. A function with no columns to go by also gets that for a change of at most 1.
     """
+    loss, point = problem.loss, to_reals(x)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], point.dtype), len(point))
     probes, shares = [jnp.ones_like(point), point, jnp.clip(point, -1, 1)], [0, 0.01, 10]
     count = 3 if problem.frame is None or problem.frame.norms is None else 2
     signed = jnp.stack(probes[:count]) * signs[None]
     images = jax.lax.map(at.H, signed)
     energies = jnp.abs(jnp.sum(signed * images, axis=1)) * np.array(shares[:count], point.dtype)
-    energy = SLACK * jnp.abs(value) + jnp.sum(jnp.where(energies < jnp.inf, energies, 0))
+    bent, size = jnp.sum(jnp.where(energies < jnp.inf, energies, 0)), jnp.abs(value)
+    if loss.has_constant:
+        own = 0.01 * bent + jnp.sum(jnp.abs(at.gradient * point))
+        if isinstance(loss, LinearModel):
+            own = jnp.divide(*loss.pearson(x))
+        size = jnp.fmin(size, own + jnp.abs(problem.penalty(x)))
+    energy = SLACK * size + bent
     if isinstance(problem.loss, LinearModel):  # on separable classes all of that tends to zero
-        energy += 0.01 * jnp.abs(problem.loss.at_image(jnp.zeros_like(problem.loss.target)))
-    return energy, max_abs(images[0])
+        zero = jnp.zeros_like(loss.target)
+        energy += 0.01 * jnp.fmin(
+            jnp.abs(loss.at_image(zero)), jnp.sum(jnp.abs(loss.slopes(zero) ** 2))
+        )
+    return size, energy, max_abs(images[0])
 
 
 def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
@@ -155,7 +201,7 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         point, here = walk.point, from_reals(walk.point, x)
         at = (from_values if blind else from_gradients)(loss, here)
         value = (at.value + penalty(here)).astype(point.dtype)
-        energy, curvature = _energy(problem, at, point, value)
+        size, energy, curvature = _energy(problem, at, here, value)
         reach = jnp.maximum(max_abs(point), 1)
         if norms is None:  # where `f` is linear, move about as far as `x` is long
             curvature = jnp.maximum(curvature, epsilon(x) ** 0.5 * max_abs(at.gradient) / reach)
@@ -164,9 +210,12 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         moves = ~walk.held
         face = Face(at.H, lambda u: moves * J(moves * u), step)
 
-        allowed = jnp.maximum(tol**2 * energy, rounding(value))
+        # With no gradient to go by, a gain must show in the values.
+        blurred = jnp.abs(value) > 2 * size if loss.has_constant and not blind else None
+        lost = rounding(value if blurred is None else jnp.where(blurred, size, value))
+        allowed = jnp.maximum(tol**2 * energy, lost)
         brief = _BRIEF_UNSCALED if norms is None else _BRIEF
-        noise = 0 * step if norms is None else epsilon(x) * step * jnp.sqrt(jnp.abs(value))
+        noise = 0 * step if norms is None else epsilon(x) * step * jnp.sqrt(size)
         d, predicted, products = _newton(
             face,
             -step * subgradient * moves,
@@ -177,11 +226,14 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         )
         d = d * jnp.minimum(1, 1e3 * reach / max_abs(d)) if norms is None else d
         least, signs = step * allowed / predicted, jnp.where(point == 0, z, point)
-        best, lowest, trials, blocks = _descended(
-            problem, here, d, jnp.sign(signs), value, step, least
+        change_at = functools.partial(_change, problem, at, here, blurred)
+        best, change, trials, blocks = _descended(
+            problem, change_at, here, d, jnp.sign(signs), lost, step, least
         )
-        gain = jnp.where(value - lowest > rounding(value), value - lowest, 0)
-        cost = at.cost(products + (3 if norms is None else 2)).plus(0, trials, 1 + trials)
+        gain = jnp.where(-change > lost, -change, 0)
+        cost = at.cost(products + (3 if norms is None else 2)).plus(
+            trials * (blurred is not None), trials, 1 + trials
+        )
         return _Walk(
             best,
             walk.held | blocks,
@@ -203,4 +255,7 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         sizes = jnp.abs(flatten(from_reals(walk.subgradient, x))).reshape(len(norms), -1)
         own = max_abs(jnp.where(norms > 0, jnp.max(sizes, axis=1) / norms, 0))
         measure = jnp.maximum(measure, jnp.where(own > 0, own / jnp.sqrt(2 * walk.energy), 0))
-    return Check(measure, from_reals(walk.point, x), walk.gain, walk.stats)
+    test, residual = problem.options.test, zero + jnp.inf
+    if isinstance(test, Stationarity) and (scale := test.size_for_data(loss, x)) is not None:
+        residual = ratio(max_abs(walk.subgradient), scale).astype(zero.dtype)
+    return Check(measure, from_reals(walk.point, x), walk.gain, residual, walk.stats)

@@ -24,7 +24,7 @@ from jaxprox.core.trees import (
     to_reals,
 )
 from jaxprox.engine.iteration.newton_check import SETTLED, SLACK, Check, check
-from jaxprox.engine.iteration.stopping import Stationarity
+from jaxprox.engine.iteration.stopping import Stationarity, gradient_unit
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Status, Trace
 from jaxprox.engine.variables.working import Working
@@ -129,7 +129,10 @@ def _passes(problem: Problem, solution: Solution) -> Array:
 
 
 def _safe_gradient(problem: Problem) -> Any:
-    """The gradient, over `√F`, that hides no gain. Independent columns allow a larger one."""
+    """The largest `‖∇f‖/√F` at which no Newton step could lower `F` by more than the tolerance.
+
+    Below it the check is skipped. It is `SETTLED`, or more if the columns are clearly independent.
+    """
     loss, penalty = problem.loss, problem.penalty
     plain = (
         isinstance(loss, LeastSquares)
@@ -157,7 +160,7 @@ def _is_proven(problem: Problem, solution: Solution, safe: Any = SETTLED) -> Any
     factors *= 1 if frame.shift is None else 1 + jnp.abs(frame.shift)
     least = solution.residual * test.size_for_data(problem.loss, problem.x0)
     worst = least * jnp.max(jnp.where(frame.norms > 0, factors, 0))
-    return worst <= safe * jnp.sqrt(jnp.abs(solution.value))
+    return worst <= safe * gradient_unit(problem.loss, problem.penalty, solution.x, solution.value)
 
 
 def is_settled(problem: Problem, first: Solution) -> Array:
@@ -179,7 +182,9 @@ def needs_check(problem: Problem, plan: Plan, solution: Solution) -> Array:
 
 def unchecked(solution: Solution) -> Check:
     zero = jnp.zeros_like(solution.value)
-    return Check(zero, solution.x, zero, jax.tree.map(jnp.zeros_like, solution.stats))
+    return Check(
+        zero, solution.x, zero, zero + jnp.inf, jax.tree.map(jnp.zeros_like, solution.stats)
+    )
 
 
 def checked(problem: Problem, solution: Solution) -> Check:
@@ -211,6 +216,11 @@ def following(
 ) -> tuple[Plan, Solution]:
     """The round after `plan`, and the verdict on `solution`, which is `joined` to `before`."""
     tol, status = problem.options.tol, solution.status
+    if _is_helped(problem):  # where `F` is all rounding no trial passes, and the check must judge
+        residual = jnp.fmin(
+            solution.residual, jnp.where(status == _STALLED, found.residual, jnp.inf)
+        )
+        solution = replace(solution, residual=residual)
     passes, refuted = _passes(problem, solution), found.measure > tol
     converged, sound = passes & ~refuted, status <= _STALLED
     has_steps = solution.steps < problem.options.max_steps

@@ -9,6 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.trees import epsilon, max_abs, ratio
 from jaxprox.losses.base import Loss
+from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State
 
@@ -89,3 +90,14 @@ class ObjectiveChange(Test):
 
     def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
         return ratio(jnp.abs(new.value - old.value), jnp.abs(new.value))
+
+
+def gradient_unit(loss: Loss, penalty: Penalty, x: PyTree, value: Array) -> Array:
+    """The gradient that a column of noise of norm 1 would have at `x`: about `√F`.
+
+    If the loss may hold a constant, the size of its slopes caps that.
+    """
+    size = loss.size_of(value)
+    if loss.has_constant and isinstance(loss, LinearModel):
+        size = jnp.fmin(size, 100 * loss.pearson(x)[0] + jnp.abs(penalty(x)))
+    return jnp.sqrt(size)
