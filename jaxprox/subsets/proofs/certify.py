@@ -29,7 +29,8 @@ from jaxprox.subsets.proofs.model import Model, require_provable
 from jaxprox.subsets.proofs.perspective import Perspective
 from jaxprox.subsets.proofs.pool import Pool
 
-_EASY_NODES = 1000
+_EASY_NODES, _FORGIVEN = 1000, 1e-8
+_FULL_SEARCH = 30  # a bound on its time, in that of the quick one
 _ELIMINATED_COLUMNS = 100  # up to here, elimination beats a relaxation that is on offer too
 
 
@@ -39,9 +40,9 @@ class Certificate(eqx.Module):
     Attributes:
         x: The best solution.
         value: Its objective.
-        bound: No `x` has a lower objective.
+        bound: No `x` has a lower objective. If only rounding parts the two, it is `value`.
         gap: `(value − bound)/value`.
-        optimal: Whether that is within the `gap` asked for, or is only rounding.
+        optimal: Whether that is within the `gap` asked for.
         nodes: How many visits the tree's nodes had.
         history: The nodes, seconds, value and bound after each round, as rows.
         reason: Why it stopped: `"gap"`, `"max_nodes"`, `"max_seconds"`, `"interrupt"`, or
@@ -73,7 +74,7 @@ def _objective(problem: Problem, x: Any) -> Array:
 def _bounder(model: Model, x: np.ndarray, mesh: Mesh | None) -> Elimination | Perspective:
     few = len(model.kept) <= _ELIMINATED_COLUMNS or not model.is_relaxable
     if few and model.is_tall_and_plain and is_well_posed(model):
-        return Elimination(model, mesh)
+        return Elimination(model, x, mesh)
     if model.is_relaxable:
         return Perspective(model, x, mesh)
     cause = (
@@ -90,21 +91,24 @@ def _bounder(model: Model, x: np.ndarray, mesh: Mesh | None) -> Elimination | Pe
 class _Tree:
     """`x` and `bound` hold at every moment, so that an interrupt can come at any."""
 
-    def __init__(self, problem: Problem, x0: Any, gap: float, mesh: Mesh | None) -> None:
+    def __init__(
+        self, problem: Problem, x0: Any, gap: float, mesh: Mesh | None, deadline: float
+    ) -> None:
         self.problem, self.gap, self.mesh, self.model = problem, gap, mesh, Model(problem)
-        self.noise = (
-            1e4 * max(self.model.rounding, np.finfo(problem.x0.dtype).eps) * self.model.scale
-        )
-        self.noise = min(self.noise, 1e-9 * self.model.scale)
         self.best, self.bound, self.nodes = (np.inf, np.zeros(len(problem.x0))), 0.0, 0
         self.offer(self.best[1])
         _bounder(self.model, self.best[1], mesh)  # a refusal should not wait for the search
+        began = time.perf_counter()
         self.offer(self.searched(None, 0) if x0 is None else x0)
         self.owes_search = x0 is None
+        self.last_start = deadline - _FULL_SEARCH * (time.perf_counter() - began)
 
     def search_in_full(self) -> None:
-        """It takes longer than an easy proof, so it waits until the proof turns out hard."""
-        if self.owes_search:
+        """It takes longer than an easy proof, so it waits until the proof turns out hard.
+
+        It cannot be cut short, so it is left out unless there is time for it.
+        """
+        if self.owes_search and time.perf_counter() < self.last_start:
             self.owes_search = False
             self.offer(self.searched(None, 1))
 
@@ -116,9 +120,18 @@ class _Tree:
         if (value := float(_objective(self.problem, x))) < self.best[0]:
             self.best = value, x
 
+    def noise(self, value: float) -> float:
+        """A difference from `value` that is only rounding.
+
+        The bounds allow for rounding in the objective at zero. That is forgiven up to a small
+        share of `value`, or all of it if the residual is itself rounding.
+        """
+        eps, scale = 1e4 * self.model.rounding, self.model.scale
+        return max(min(eps * scale, _FORGIVEN * value), 1e-5 * eps**2 * scale)
+
     @property
     def cutoff(self) -> float:
-        return self.best[0] - 0.9 * max(self.gap * self.best[0], self.noise)
+        return self.best[0] - 0.9 * max(self.gap * self.best[0], self.noise(self.best[0]))
 
     def rounds(self, max_nodes: int) -> Any:
         bounder = _bounder(self.model, self.best[1], self.mesh)
@@ -160,7 +173,7 @@ def certify(
         x0: The first solution. The default is `best_subset`'s, at effort 0 for an easy proof.
         gap: The relative gap at which it stops.
         max_nodes: The most visits to nodes.
-        max_seconds: It is checked between rounds, and counts compilation.
+        max_seconds: It holds to within one round, and counts compilation.
         mesh: Splits each round's nodes over devices.
         progress: Whether to show the rounds and the gap.
     """
@@ -180,14 +193,18 @@ def certify(
         if host is not None:
             given, mesh = moved_to(host, given), None
         problem = replace(given, **with_precision({"loss": given.loss, "x0": given.x0}, wide))
-        tree = _Tree(canonical(problem), None if x0 is None else problem.x0, min(gap, 1), mesh)
+        start, seconds = (
+            None if x0 is None else problem.x0,
+            np.inf if max_seconds is None else max_seconds,
+        )
+        tree = _Tree(canonical(problem), start, min(gap, 1), mesh, began + seconds)
         with contextlib.suppress(KeyboardInterrupt):
             rounds = itertools.chain([None], tree.rounds(limit))
             for _ in shown(
                 rounds, progress, lambda: f"gap {1 - tree.bound / max(tree.best[0], 1e-300):.1e}"
             ):
                 history.append((tree.nodes, time.perf_counter() - began, tree.best[0], tree.bound))
-                if max_seconds is not None and history[-1][1] >= max_seconds:
+                if history[-1][1] >= seconds:
                     reason = "max_seconds"
                     break
             else:
@@ -197,13 +214,16 @@ def certify(
         x = tree.best[1].astype(real)
         value = float(_objective(tree.problem, x.astype(wide)))
         value = value if value < np.inf else tree.best[0]  # a bound of the box was rounded
-    bound = min(tree.bound, value)
-    optimal = bool(value - bound <= max(gap * value, tree.noise))
+    # Rounding `x` to a narrower type costs what that type cannot tell from zero.
+    noise = max(tree.noise(value), (4 * np.finfo(real).eps) ** 2 * tree.model.scale)
+    top = real.type(value)
+    floor = top if value - tree.bound <= noise else real.type(tree.bound)
     floor = (
-        real.type(bound) if float(real.type(bound)) <= bound else np.nextafter(real.type(bound), 0)
+        floor if floor == top or float(floor) <= tree.bound else np.nextafter(floor, real.type(0))
     )
-    point, top, floor = jax.device_put((x, real.type(value), floor))
-    found = (value - bound) / value if value - bound > tree.noise else 0.0
+    found = (float(top) - float(floor)) / float(top) if top > floor else 0.0
+    optimal = found <= gap
+    point, top, floor = jax.device_put((x, top, floor))
     return Certificate(
         point,
         top,

@@ -30,15 +30,22 @@ class _Fits(NamedTuple):
     """Of a batch of nodes."""
 
     x: Any
-    gain: Any  # over the empty model
+    start: Any  # the misfit at the reference point, less its columns that are out
+    gain: Any  # over that
+    moved: Any  # the squared length of those two steps
     diagonal: Any  # of `H`
     spread: Any  # a bound on the top eigenvalue of the free columns' correlations in `H`
 
 
 @program
-def _fitted(shared: tuple[Array, Array], nodes: tuple[Array]) -> _Fits:
+def _fitted(shared: tuple[Array, ...], nodes: tuple[Array]) -> _Fits:
+    """Each fit is a step from a good point, so that what all nodes explain costs no digits."""
+
     def one(marks: Array) -> _Fits:
-        (gram, pull), used = shared, marks != OUT
+        (gram, reference, pull, misfit), used = shared, marks != OUT
+        gone = jnp.where(used, 0, reference)
+        push = matmul(gram, gone)
+        start, pull = misfit + jnp.sum(gone * (pull + push / 2)), pull + push
         eye = jnp.eye(len(pull), dtype=pull.dtype)
         damped = gram + max(_DAMPING, 8 * epsilon(pull)) * eye
         factor = linalg.cholesky(jnp.where(jnp.outer(used, used), damped, eye))
@@ -49,7 +56,8 @@ def _fitted(shared: tuple[Array, Array], nodes: tuple[Array]) -> _Fits:
         power = H * jnp.outer(scale, scale)
         power = matmul(power, power)
         power = matmul(power, power)
-        return _Fits(x, jnp.sum(x * pull) / 2, diagonal, jnp.sum(power * power) ** 0.125)
+        gain, moved = jnp.sum(x * pull) / 2, jnp.sum(x * x + gone * gone)
+        return _Fits(reference + x, start, gain, moved, diagonal, jnp.sum(power * power) ** 0.125)
 
     # On a CPU each node's tables then stay in cache.
     return jax.lax.map(one, nodes[0]) if profile().cheap_loops else jax.vmap(one)(nodes[0])
@@ -67,9 +75,13 @@ def is_well_posed(model: Model) -> bool:
 
 
 class Elimination:
-    def __init__(self, model: Model, mesh: Mesh | None) -> None:
+    def __init__(self, model: Model, x: np.ndarray, mesh: Mesh | None) -> None:
         self.model, self.mesh, p = model, mesh, len(model.kept)
-        self.shared = jax.device_put((_gram(model), model.rows.target @ model.A))
+        v, l2 = x[model.kept] / model.unit, model.terms.l2
+        left = model.rows.target - model.A @ v
+        pull, misfit = left @ model.A - 2 * l2 * v, left @ left / 2 + l2 @ v**2
+        self.shared = jax.device_put((_gram(model), v, pull, misfit))
+        self.reach = np.sqrt(2 * model.scale) + np.abs(v).sum()  # rounding in `left` goes with it
         self.eps = model.rounding + 4 * epsilon(self.shared)
         self.most = p if model.most is None else model.most
         self.root = Nodes(np.zeros(1), np.zeros((1, p), np.int8), np.zeros((1, 0), np.float32))
@@ -85,8 +97,9 @@ class Elimination:
         # First-order effects of the damping and of rounding, with a wide margin.
         blur = 2 * _DAMPING + 8 * self.eps * p**0.5
         lost = np.minimum(4 * blur * diagonal.sum(axis=1), 1)
-        noise = blur * (model.scale + np.sum(fits.x**2, axis=1) * 2)
-        misfit = np.where(dependent, 0, np.nan_to_num(model.scale - fits.gain - noise))
+        noise = blur * (np.abs(fits.start) + 2 * fits.moved)
+        noise += 4 * self.eps * self.reach * np.sqrt(2 * np.abs(fits.start))
+        misfit = np.where(dependent, 0, np.nan_to_num(fits.start - fits.gain - noise))
         costs = np.nan_to_num(fits.x**2 / (2 * fits.diagonal)) * (1 - lost)[:, None]
         costs = np.maximum(costs - noise[:, None], 0) * ~dependent[:, None]
 
