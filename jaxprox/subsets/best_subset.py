@@ -6,30 +6,27 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, PRNGKeyArray, PyTree
+from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox.core.component import enforce, require_count
 from jaxprox.core.inputs import canonical
 from jaxprox.core.random import seed_of
 from jaxprox.core.trees import is_traced, replace, take
-from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.batching.axes import Varying, split, with_lane
 from jaxprox.engine.batching.devices import as_lane_mesh
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
-from jaxprox.losses.linear import has_columns
-from jaxprox.losses.padding import host_weights, padded
+from jaxprox.losses.padding import padded
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.lanes import is_on_host, over_lanes, repeated
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.runtime.profile import profile
 from jaxprox.subsets.capacity import Capacity
 from jaxprox.subsets.chain import Effort
+from jaxprox.subsets.collinear import warn_above_rank, warn_of_collinear_gain
 from jaxprox.subsets.flat_problem import (
     SubsetProblem,
     as_subset_problem,
@@ -103,30 +100,6 @@ def search_each(
     return over_lanes(_lane, (problem, seed, effort, capacity, None), varying, mesh, width=width)
 
 
-def _warn_above_rank(problem: Problem, x: Array) -> None:
-    loss, penalty = problem.loss, problem.penalty
-    if not (isinstance(penalty, L0) and has_columns(loss)) or np.any(penalty.l2):
-        return
-    asked = penalty.min_nonzero if np.any(penalty.lam) else penalty.max_nonzero
-    if asked is None:
-        return
-    A = loss.operator.matrix
-    rank = min(A.shape)
-    if asked <= rank and isinstance(A, jax.Array):
-        A = np.asarray(A) * (host_weights(loss) > 0)[:, None]
-        A = A / np.maximum(np.linalg.norm(A, axis=0), np.finfo(A.dtype).tiny)
-        # The columns in use usually settle it, and are far fewer.
-        used = A[:, np.asarray(x) != 0]
-        rank = (
-            rank if used.size and np.linalg.matrix_rank(used) >= asked else np.linalg.matrix_rank(A)
-        )
-    if asked > rank:
-        warn_caller(
-            f"A size of {asked:.0f} is above the rank of A, which is at most {rank}. Many supports "
-            "then fit equally well: ask for fewer nonzeros, or add an l2 term."
-        )
-
-
 @on_any_mesh
 def best_subset(
     loss: LossLike,
@@ -154,7 +127,8 @@ def best_subset(
             grows it as needed, and a traced one has room for 128 coordinates or for the upper
             bound. A result that fills it has `Status.capacity_full`.
         mesh: Splits the walks and their starts over devices, or with `in_axes` the problems.
-        warn: Whether an eager call warns about its status, or a size above the rank of `A`.
+        warn: Whether an eager call warns about its status, a size above the rank of `A`, or a
+            column that would help but is too nearly collinear for the search.
         in_axes: For a batch of λ, sizes, data or starts, as for `minimize_batch`.
     """
     settings = seed_of(key), require_effort(effort), capacity, as_lane_mesh(mesh, loss)
@@ -167,5 +141,6 @@ def best_subset(
     given = as_subset_problem(finalise(given), "best_subset")
     solution = _alone(given, *settings)
     if warn and not is_traced((given, solution)) and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1:
-        _warn_above_rank(given, solution.x)
+        warn_above_rank(given, solution.x)
+        warn_of_collinear_gain(given, solution)
     return reported(jax.device_put(solution), given.loss, warn)
