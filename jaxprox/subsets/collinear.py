@@ -71,6 +71,6 @@ def warn_of_collinear_gain(problem: Problem[LeastSquares, L0], solution: Solutio
     if gains.size and gains.max() > 1e-3 * float(solution.value) + noise:
         warn_caller(
             f"Column {index[hidden][gains.argmax()]} would lower the objective by "
-            f"{gains.max() / float(solution.value):.1%}, but is too nearly collinear with the chosen "
-            f"ones for the search in {x.dtype}. Use a better basis, such as orthogonal polynomials."
+            f"{gains.max() / float(solution.value):.1%}, but is too nearly collinear with the "
+            f"others for a search in {x.dtype}. Try a better basis, as of orthogonal polynomials."
         )

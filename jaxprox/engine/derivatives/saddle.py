@@ -39,7 +39,7 @@ _DENSE_SIZE = 6144
 
 
 def _solved(apply: Linear, rhs: Array, primal: int) -> Array:
-    """By MINRES, or if that is slow by a factorisation, or if there is no solution by least squares."""
+    """By MINRES, or if that is slow by a factorisation, or failing that by least squares."""
     eps, small = epsilon(rhs), len(rhs) <= _DENSE_SIZE
     x = minres(apply, rhs, eps**0.65, 1000 if small else 20_000)
 

@@ -47,7 +47,7 @@ class Check(NamedTuple):
     measure: Array  # to compare with `tol`
     x: PyTree  # the best point that was tried
     gain: Array
-    residual: Array  # of the stationarity test, if the loss gives that a scale
+    residual: Array  # of the stationarity test, at the point that was checked
     stats: Stats
 
 
@@ -56,7 +56,8 @@ class _Walk(NamedTuple):
     held: Array
     gain: Array
     faces: Array  # so far, or the limit once the walk is over
-    energy: Array  # these two are of the first point
+    energy: Array  # these three are of the first point
+    scale: Array  # a local size for gradients
     subgradient: Array
     stats: Stats
 
@@ -216,13 +217,9 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         allowed = jnp.maximum(tol**2 * energy, lost)
         brief = _BRIEF_UNSCALED if norms is None else _BRIEF
         noise = 0 * step if norms is None else epsilon(x) * step * jnp.sqrt(size)
+        damping = 0 if norms is None else 16 * epsilon(x)
         d, predicted, products = _newton(
-            face,
-            -step * subgradient * moves,
-            noise,
-            step * allowed,
-            brief,
-            0 if norms is None else epsilon(x),
+            face, -step * subgradient * moves, noise, step * allowed, brief, damping
         )
         d = d * jnp.minimum(1, 1e3 * reach / max_abs(d)) if norms is None else d
         least, signs = step * allowed / predicted, jnp.where(point == 0, z, point)
@@ -234,17 +231,20 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         cost = at.cost(products + (3 if norms is None else 2)).plus(
             trials * (blurred is not None), trials, 1 + trials
         )
+        scale = jnp.maximum(max_abs(at.gradient), max_abs(point) / step)
         return _Walk(
             best,
             walk.held | blocks,
             walk.gain + gain,
             jnp.where(jnp.any(blocks), walk.faces + 1, _FACES),
-            *select(walk.faces == 0, (energy, subgradient), (walk.energy, walk.subgradient)),
+            *select(walk.faces == 0, (energy, scale, subgradient), walk[4:7]),
             jax.tree.map(jnp.add, walk.stats, cost),
         )
 
     zero = jnp.zeros((), first.dtype)
-    start = _Walk(first, jnp.zeros(first.shape, bool), zero, jnp.int32(0), zero, first, Stats())
+    start = _Walk(
+        first, jnp.zeros(first.shape, bool), zero, jnp.int32(0), zero, zero, first, Stats()
+    )
     walk = jax.lax.while_loop(lambda walk: walk.faces < _FACES, on_face, start)
 
     measure = jnp.where(walk.gain > 0, jnp.sqrt(walk.gain / walk.energy), 0)
@@ -256,6 +256,8 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         own = max_abs(jnp.where(norms > 0, jnp.max(sizes, axis=1) / norms, 0))
         measure = jnp.maximum(measure, jnp.where(own > 0, own / jnp.sqrt(2 * walk.energy), 0))
     test, residual = problem.options.test, zero + jnp.inf
-    if isinstance(test, Stationarity) and (scale := test.size_for_data(loss, x)) is not None:
+    if isinstance(test, Stationarity):
+        known = test.size_for_data(loss, x)
+        scale = walk.scale if known is None else jnp.where(known > 0, known, walk.scale)
         residual = ratio(max_abs(walk.subgradient), scale).astype(zero.dtype)
     return Check(measure, from_reals(walk.point, x), walk.gain, residual, walk.stats)
