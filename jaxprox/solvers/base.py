@@ -128,6 +128,13 @@ class Solver(Component):
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
         """The state after one more trial."""
 
+    def between_steps(self, loss: Loss, penalty: Penalty, state: State, running: Array) -> State:
+        """The place for rare and dear work, through `rarely`. It may change only the `memory`.
+
+        In a batch, a lane that is not `running` is stepped all the same, and must want none.
+        """
+        return state
+
     def renewed(self, loss: Loss, penalty: Penalty, state: State) -> State:
         """The state at the same `x` for another problem, with what memory still applies."""
         return self.init(loss, penalty, state.x)

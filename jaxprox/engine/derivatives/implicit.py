@@ -36,7 +36,7 @@ from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.rare import rarely
-from jaxprox.solvers.splitting.terms import on_data
+from jaxprox.solvers.splitting.terms import Balanced, on_data
 
 T = TypeVar("T")
 
@@ -137,9 +137,9 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     def working(model: tuple[Any, Any]) -> tuple[Loss, Penalty]:
         loss, frame = given.with_matrix(model[0]).applied(model[0])
         if frame.unit is None:
-            return model
+            return model[0], Balanced.of(model[1], x)
         loss = loss if frame.anchor is None else _Anchored(loss, model[1], frame)
-        return loss, model[1].in_units(frame.units(x))
+        return loss, Balanced.of(model[1].in_units(frame.units(x)), x)
 
     frame = given.with_matrix(model[0]).applied(model[0])[1]
     own, own_change = eqx.filter_jvp(working, (model,), (change,))

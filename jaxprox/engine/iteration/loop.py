@@ -122,7 +122,8 @@ def advance(problem: Problem, lane: Lane) -> Lane:
     answer = _Answer(state.x, state.value, residual, state.step_size, duals)
     answer = select(converged | (reached & better), answer, lane.answer)
 
-    trace = lane.trace
+    running = (lane.status == RUNNING) & (status == RUNNING)
+    state, trace = problem.solver.between_steps(loss, penalty, state, running), lane.trace
     if trace is not None:
         row = jnp.where(state.accepted, steps, options.trace_length)
         entry = Trace(state.value, residual, state.step_size)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, ArrayLike, PyTree
 
@@ -12,6 +13,7 @@ from jaxprox.core.closure import hoist_closures
 from jaxprox.core.component import Condition, Parameter, all_conditions, data, parameter, static
 from jaxprox.core.inputs import as_data, as_variable
 from jaxprox.core.trees import (
+    Linear,
     arbitrary,
     epsilon,
     from_reals,
@@ -30,14 +32,21 @@ def is_constraining(penalty: Penalty) -> bool:
     return penalty.is_set or penalty.constrains
 
 
+def row_sizes(times: Linear, v: Array, probes: int = 8) -> Array:
+    """About `‖Kᵢ·diag(v)‖` for each row of a linear map, from a few fixed Gaussian probes."""
+    signs = np.random.default_rng(0).normal(size=(probes, len(v))).astype(v.dtype)
+    return jnp.max(jnp.abs(jax.vmap(times)(signs * v[None])), axis=0) / 2
+
+
 def _linked_value(link: Link, x: PyTree) -> Array:
     """A solver meets a linked constraint only in the limit, so a point this near counts."""
     penalty, image = link.penalty, link.image(x)
     if not is_constraining(penalty):
         return penalty(image)
     inside, v = penalty.prox(image, epsilon(x) ** 2), to_reals(x)
-    size = max_abs((image, link.image(from_reals(max_abs(v) * arbitrary(v), x))))
-    near = max_abs(otu.tree_sub(inside, image)) <= epsilon(x) ** 0.4 * size
+    times = jax.linearize(lambda v: to_reals(link.image(from_reals(v, x))), v)[1]
+    size = jnp.abs(to_reals(image)) + row_sizes(times, jnp.full_like(v, max_abs(v)))
+    near = jnp.all(jnp.abs(to_reals(otu.tree_sub(inside, image))) <= epsilon(x) ** 0.4 * size)
     return jnp.where(near, penalty(inside), jnp.inf)
 
 

@@ -81,7 +81,7 @@ class AugmentedLagrangian(Splitting):
         force = jnp.maximum(force, 0.1 * max_abs(v) / jnp.maximum(inner.step_size, 1 / old.rho))
         reach = max_abs((v, [max_abs(u) / n for n, u in zip(old.norms, nearest, strict=True)]))
         value, infeasible = value_and_infeasibility(
-            terms, v, smooth, nearest, duals, old.norms, reach
+            terms, v, smooth, nearest, duals, old.norms, reach, [1 / w for w in augmented.weights]
         )
         moving = ratio(inner.stationarity, force)
 

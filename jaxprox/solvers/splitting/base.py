@@ -6,11 +6,12 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.trees import epsilon, max_abs, ratio
-from jaxprox.penalties.combining.sums import is_constraining
+from jaxprox.penalties.combining.sums import is_constraining, row_sizes
 from jaxprox.solvers.base import Solver, State
 from jaxprox.solvers.splitting.terms import Terms
 
 _GAP_SHARE = 0.01  # the gap may be 100 times `tol`
+_ROW_SHARE = 0.03  # and a row may be broken by 30 times `tol` of its own size
 
 
 class Splitting(Solver):
@@ -32,18 +33,26 @@ def value_and_infeasibility(
     duals: list[Array],
     norms: list[Array],
     reach: Array,
+    steps: list[Array],
 ) -> tuple[Array, Array]:
     """`F`, and how far each `Kv` is from `nearest`, where its multiplier is a subgradient.
 
-    That distance is measured against `‖K‖·reach`, and by what it costs against `F`.
+    That distance is measured against `‖K‖·reach`, and by what it costs against `F`. Each row of
+    a constraint is also measured in its own units, which are the sizes of its terms and its bound,
+    and how far its multiplier holds it back in one of the `steps` of the multipliers' prox.
     """
     value, worst = smooth + terms.direct.value(v), jnp.zeros_like(smooth)
     gap, size = worst, jnp.abs(smooth) + jnp.abs(value - smooth)
-    for term, u, y, norm in zip(terms.links, nearest, duals, norms, strict=True):
+    for term, u, y, norm, step in zip(terms.links, nearest, duals, norms, steps, strict=True):
         image, there = term.forward(v), term.value(u)
         here = there if is_constraining(term.penalty) else term.value(image)
         value, size = value + here, size + jnp.abs(here)
         worst = jnp.maximum(worst, ratio(max_abs(image - u), norm * reach))
+        if is_constraining(term.penalty):
+            bound = jnp.abs(u - term.forward(jnp.zeros_like(v)))
+            own = row_sizes(term.times, v, 1) + step * jnp.abs(y)
+            own += jnp.where(bound > 0, bound, epsilon(v) ** 0.5 * norm * reach)
+            worst = jnp.maximum(worst, _ROW_SHARE * max_abs(ratio(image - u, own)))
         swing = len(y) * max_abs(y) * max_abs(image) + jnp.sum(jnp.abs(y)) * norm * reach
         noise = 4 * epsilon(v) * swing
         gap += jnp.maximum(jnp.abs(here - there - jnp.sum(y * (image - u))) - noise, 0)

@@ -12,13 +12,14 @@ from jaxprox.core.trees import (
     epsilon,
     from_reals,
     max_abs,
-    only_if,
     ratio,
     select,
+    size,
     to_reals,
 )
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.rare import rarely
 from jaxprox.solvers.base import State, require
 from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.splitting.base import Splitting, value_and_infeasibility
@@ -90,7 +91,7 @@ class PrimalDual(Splitting):
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
         terms, old = Terms.of(loss, penalty, state.x), state.memory
         base, a = old.base, old.step
-        shares = [1 / (len(old.norms) * norm * norm) for norm in old.norms]
+        shares = _shares(old)
 
         aim = base.v - a * (base.gradient + terms.pull(base.duals))
         v = terms.direct.prox(aim, a)
@@ -117,7 +118,7 @@ class PrimalDual(Splitting):
         force = max_abs((gradient, normal, pulls))
         reach = jnp.maximum(max_abs(v), 1e-2 * a * force)
         value, infeasible = value_and_infeasibility(
-            terms, v, smooth, nearest, duals, old.norms, reach
+            terms, v, smooth, nearest, duals, old.norms, reach, [a / share for share in shares]
         )
         force = jnp.maximum(force, 0.1 * old.curvature * max_abs(v))
         # The multipliers come from differences of points, so this much of their pull is rounding.
@@ -125,9 +126,6 @@ class PrimalDual(Splitting):
         residual = jnp.maximum(infeasible, ratio(jnp.maximum(left, 0), force))
 
         onward = self._onward(old, new, shares, curvature)
-        if self.newton or self.newton is None and len(v) <= _NEWTON_SIZE:
-            due = accepted & (onward.iteration >= old.newton_at)
-            onward = only_if(due, lambda: _jumped(terms, onward, new, normal, shares), onward)
         bound = jnp.where(finite, 1.1 * curvature, 4 / a)
         here = _Iterate(to_reals(state.x), to_reals(state.gradient), old.duals)
         again = _restarted(old, here)._replace(step=1 / bound, curvature=bound)
@@ -145,6 +143,13 @@ class PrimalDual(Splitting):
             stalled=a < 1e-30,
             stats=state.stats.plus(1, 1, 1 + len(duals)),
         )
+
+    def between_steps(self, loss: Loss, penalty: Penalty, state: State, running: Array) -> State:
+        if not (self.newton or self.newton is None and size(state.x) <= _NEWTON_SIZE):
+            return state
+        due = running & state.accepted & (state.memory.iteration >= state.memory.newton_at)
+        memory = rarely(due, lambda: _jumped(Terms.of(loss, penalty, state.x), state), state.memory)
+        return state.replace(memory=memory)
 
     def _onward(self, old: _Memory, new: _Iterate, shares: list[Array], seen: Array) -> _Memory:
         """The next base, or a restart if the moves have shrunk enough or stopped shrinking."""
@@ -189,9 +194,15 @@ def _restarted(memory: _Memory, at: _Iterate) -> _Memory:
     return memory._replace(base=at, anchor=at, age=0 * memory.age, seen=0 * memory.seen)
 
 
-def _jumped(
-    terms: Terms, memory: _Memory, at: _Iterate, normal: Array, shares: list[Array]
-) -> _Memory:
+def _shares(memory: _Memory) -> list[Array]:
+    return [1 / (len(memory.norms) * norm * norm) for norm in memory.norms]
+
+
+def _jumped(terms: Terms, state: State) -> _Memory:
+    memory, shares = state.memory, _shares(state.memory)
+    at = _Iterate(to_reals(state.x), to_reals(state.gradient), memory.duals)
+    aim = at.v - memory.step * (at.gradient + terms.pull(at.duals))
+    normal = (aim - terms.direct.prox(aim, memory.step)) / memory.step
     weights = [1 / memory.step, *(share / memory.step for share in shares)]
     v, duals, _ = refined(terms, at.v, [normal, *at.duals], weights, 10 * epsilon(at.v))
     found = _Iterate(v, terms.value_and_grad(v)[1], duals[1:])

@@ -1,7 +1,7 @@
 """A problem as the splitting methods see it: terms on real vectors, each with a prox."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,8 @@ from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.nonsmooth import NoLoss, OnResiduals
 from jaxprox.losses.operators import Operator
-from jaxprox.penalties.base import Link, Penalty
-from jaxprox.penalties.combining.sums import Composed, Sum
+from jaxprox.penalties.base import Link, Penalty, Split
+from jaxprox.penalties.combining.sums import Composed, Sum, is_constraining, row_sizes
 from jaxprox.penalties.sparsity.separable import Zero
 
 
@@ -28,6 +28,49 @@ def on_data(loss: Loss, penalty: Penalty, x: PyTree) -> tuple[Loss, Penalty]:
         return loss, penalty
     target = -first.image(otu.tree_zeros_like(x))
     return OnResiduals(first.K.astype(target.dtype), target, h), sum(rest, Zero())
+
+
+class Balanced(Penalty):
+    """The same penalty, whose linked boxes have rows of about one length.
+
+    One step then suits all the multipliers, and one tolerance all the rows.
+    """
+
+    penalty: Penalty
+    units: list[Any]  # for each link, or `None` to leave it as it is
+
+    @classmethod
+    def of(cls, penalty: Penalty, x: PyTree) -> Penalty:
+        def units(link: Link) -> Any:
+            if link.forward is None or not (
+                link.penalty.separable and is_constraining(link.penalty)
+            ):
+                return None
+            term = Term.of(link, x)
+            sizes = jax.lax.stop_gradient(row_sizes(term.times, jnp.ones_like(to_reals(x))))
+            sizes = jnp.where(sizes > 0, sizes / jnp.max(sizes), 1)
+            return from_reals(jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(sizes)[1] - 1), term.like)
+
+        found = [units(link) for link in penalty.split().links]
+        return cls(penalty, found) if jax.tree.leaves(found) else penalty
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.penalty(x)
+
+    def prox(self, x: PyTree, step: Any) -> PyTree:
+        return self.penalty.prox(x, step)
+
+    def split(self) -> Split:
+        def balanced(link: Link, units: Any) -> Link:
+            return Link(link.penalty.in_units(units), lambda x: otu.tree_div(link.image(x), units))
+
+        direct, links = self.penalty.split()
+        pairs = zip(links, self.units, strict=True)
+        return Split(direct, tuple(link if u is None else balanced(link, u) for link, u in pairs))
+
+    @property
+    def convex(self) -> bool:
+        return self.penalty.convex
 
 
 class Term(NamedTuple):
