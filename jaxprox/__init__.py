@@ -24,7 +24,7 @@ from jaxprox.penalties.combining.per_leaf import PerLeaf
 from jaxprox.penalties.constraints.sets import Ball, Box, NonNegative, Sphere
 from jaxprox.penalties.constraints.simplex import L1Ball, Simplex, SparseSimplex
 from jaxprox.penalties.custom import CustomPenalty, CustomSet
-from jaxprox.penalties.protocols import Sparsifying
+from jaxprox.penalties.protocols import Coordinatewise, Sparsifying
 from jaxprox.penalties.sparsity.grouped import GroupL0, GroupL1
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1, MCP, SCAD, ElasticNet, Zero
@@ -104,6 +104,7 @@ __all__ = [
     "Checkpoint",
     "ConvergenceWarning",
     "CoordinateDescent",
+    "Coordinatewise",
     "Cox",
     "CrossValidation",
     "CustomPenalty",

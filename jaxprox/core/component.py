@@ -5,6 +5,7 @@ transformation nothing can raise, so the engine turns it into `Status.invalid_in
 """
 
 import dataclasses
+import inspect
 import numbers
 import operator
 from collections.abc import Iterator
@@ -235,3 +236,32 @@ def is_valid(tree: PyTree, x: PyTree | None = None) -> Array:
     for holds, _ in all_conditions(tree, x):
         valid &= jnp.all(holds)
     return valid
+
+
+def declares(component: Any, capability: str, *basics: str) -> bool:
+    """Whether its class has `capability`, and has not changed one of the `basics` since.
+
+    A subclass that changes nothing keeps what its parent offers. One with a new value or prox
+    must say again that it offers it.
+    """
+    for kind in type(component).__mro__:
+        if capability in vars(kind):
+            return bool(vars(kind)[capability])
+        if not vars(kind).keys().isdisjoint(basics):
+            break
+    return False
+
+
+def behaves_as(component: Any, *kinds: type) -> bool:
+    """Whether it is one of `kinds`, or of a subclass that overrides none of that one's methods."""
+
+    def overrides(kind: type, name: str) -> bool:
+        is_method = inspect.isroutine(own := getattr(kind, name, None)) or isinstance(own, property)
+        return is_method and (name == "__call__" or not name.startswith("__"))
+
+    mro = type(component).__mro__
+    return any(
+        not any(overrides(kind, name) for one in mro[: mro.index(kind)] for name in vars(one))
+        for kind in kinds
+        if kind in mro
+    )

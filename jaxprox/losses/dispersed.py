@@ -1,7 +1,7 @@
 """Regressions with a log link, whose variance grows faster than `Poisson`'s."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ class Gamma(LogLink):
     """`Σᵢ wᵢ·(zᵢ + yᵢ·exp(−zᵢ))`, for amounts `y > 0`. The arguments are as for `Poisson`."""
 
     __init__ = LinearModel.__init__
+    may_be_padded: ClassVar[bool] = True
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield self.y > 0, "the amounts y must be positive. Tweedie allows zeros"
@@ -38,6 +39,7 @@ class Tweedie(LogLink):
     """
 
     power: Parameter = parameter(at_least=1)
+    may_be_padded: ClassVar[bool] = True
 
     def __init__(
         self, A: Any, y: Any, weights: Any = None, *, power: Any = 1.5, offset: Any = None
@@ -63,6 +65,7 @@ class NegativeBinomial(LogLink):
     """
 
     dispersion: Parameter = parameter(above=0)
+    may_be_padded: ClassVar[bool] = True
 
     def __init__(
         self, A: Any, y: Any, weights: Any = None, *, dispersion: Any = 1.0, offset: Any = None

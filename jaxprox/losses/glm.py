@@ -25,6 +25,7 @@ class Logistic(LinearModel):
 
     max_curvature: ClassVar[float | None] = 0.25
     has_constant: ClassVar[bool] = False
+    may_be_padded: ClassVar[bool] = True
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
@@ -63,6 +64,7 @@ class Huber(LinearModel):
     depends_on_residual: ClassVar[bool] = True
     max_curvature: ClassVar[float | None] = 1.0
     has_constant: ClassVar[bool] = False
+    may_be_padded: ClassVar[bool] = True
 
     def __init__(
         self, A: Any, b: Any, weights: Any = None, *, delta: Any = 1.0, offset: Any = None
@@ -111,6 +113,7 @@ class Poisson(LogLink):
     """
 
     __init__ = LinearModel.__init__
+    may_be_padded: ClassVar[bool] = True
 
     def misfit(self, image: Array, target: Array) -> Array:
         return jnp.exp(image) - target * image

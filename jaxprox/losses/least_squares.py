@@ -34,6 +34,7 @@ class LeastSquares(LinearModel):
     takes_complex: ClassVar[bool] = True
     is_quadratic: ClassVar[bool] = True
     has_constant: ClassVar[bool] = False
+    may_be_padded: ClassVar[bool] = True
 
     def __init__(self, A: Any, b: Any, weights: Any = None, *, offset: Any = None) -> None:
         self._store(A, b, weights, offset)

@@ -40,6 +40,7 @@ class LinearModel(Loss):
     takes_complex: ClassVar[bool] = False
     depends_on_residual: ClassVar[bool] = False  # on `Ax − y` alone
     max_curvature: ClassVar[float | None] = None
+    may_be_padded: ClassVar[bool] = False  # it holds nothing else for each row, and counts no rows
     is_coupled: ClassVar[bool] = False  # the Hessian in `Ax` is not diagonal, and `bend` has it
 
     def __init__(self, A: Any, y: Any, weights: Any = None, *, offset: Any = None) -> None:

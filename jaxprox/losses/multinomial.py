@@ -51,6 +51,7 @@ class Multinomial(LinearModel):
     max_curvature: ClassVar[float | None] = 0.5
     is_coupled: ClassVar[bool] = True
     has_constant: ClassVar[bool] = False
+    may_be_padded: ClassVar[bool] = True
 
     def __init__(
         self, A: Any, y: Any, weights: Any = None, *, classes: int | None = None, offset: Any = None

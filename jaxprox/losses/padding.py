@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxprox.core.component import declares
 from jaxprox.core.inputs import is_sharded
 from jaxprox.core.trees import is_traced, replace
 from jaxprox.losses.base import Loss
-from jaxprox.losses.cox import Cox
 from jaxprox.losses.linear import LinearModel
 
 _SMALL, _FREE = 2**17, 2**12  # entries: of the largest table that is padded, and that cost no time
@@ -25,9 +25,11 @@ def padded_length(rows: int, columns: int) -> int:
 
 
 def padded(loss: Any) -> Any:
-    """An equal loss. A user's own class may have more for each row, so it is left alone."""
-    own = isinstance(loss, LinearModel) and type(loss).__module__.startswith("jaxprox.")
-    if not own or isinstance(loss, Cox) or not isinstance(loss.A, jax.Array) or is_traced(loss):
+    """An equal loss, if it declares that it `may_be_padded`."""
+    basics = "__call__", "value_and_grad", "at_image", "misfit", "slope"
+    if not declares(loss, "may_be_padded", *basics):
+        return loss
+    if not isinstance(loss.A, jax.Array) or is_traced(loss):
         return loss
     rows = len(loss.A)
     extra = padded_length(*loss.A.shape) - rows

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxprox.core.component import behaves_as
 from jaxprox.core.trees import epsilon, matmul, scatter, select, take
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
@@ -37,7 +38,7 @@ class _Trail(NamedTuple):
 
 def applies(problem: Problem) -> bool:
     loss, x = problem.loss, problem.x0
-    plain = type(loss) is LeastSquares and type(problem.penalty) is L1 and has_columns(loss)
+    plain = behaves_as(loss, LeastSquares) and behaves_as(problem.penalty, L1) and has_columns(loss)
     return (
         plain
         and isinstance(cast(LeastSquares, loss).operator, Dense)

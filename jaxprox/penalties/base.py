@@ -197,9 +197,9 @@ class FlatPenalty(Penalty):
     _real_only: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A user's subclass with its own value or prox keeps none of the shortcuts around them."""
+        """A subclass with its own value or prox keeps none of the shortcuts around them."""
         super().__init_subclass__(**options)
-        if not cls.__module__.startswith("jaxprox.") and {"__call__", "prox"} & vars(cls).keys():
+        if {"__call__", "prox"} & vars(cls).keys():
             for name, plain in _NO_SHORTCUTS.items():
                 setattr(cls, name, vars(cls).get(name, plain))
 

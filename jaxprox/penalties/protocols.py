@@ -22,16 +22,23 @@ class Sparsifying(Protocol):
 
 @runtime_checkable
 class Coordinatewise(Protocol):
-    """A penalty with a term for each coordinate, which is quadratic in `|x|` piece by piece."""
+    """A penalty with a term for each coordinate, which is quadratic in `|x|` piece by piece.
+
+    A convex one, whose term is `a|x| + ½bx²`, gets Newton's method on paths and in
+    `ActiveSetNewton`.
+    """
 
     def on(self, x: PyTree) -> Self:
         """A copy for the flat vector of `x`, which the other methods need."""
 
-    def at(self, index: Array) -> Self: ...
+    def at(self, index: Array) -> Self:
+        """The penalty on the coordinates `index` alone."""
 
-    def terms(self, v: Array) -> Array: ...
+    def terms(self, v: Array) -> Array:
+        """The value of each coordinate's term."""
 
-    def pieces(self) -> Pieces: ...
+    def pieces(self) -> Pieces:
+        """The pair `(a, b)` of each piece, from zero outward."""
 
     def prox(self, x: Array, step: Any) -> Array: ...
 

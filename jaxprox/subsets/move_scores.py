@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxprox.core.component import behaves_as
 from jaxprox.core.trees import gather, matmul, scatter
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
@@ -93,7 +94,7 @@ def score_moves(problem: SubsetProblem, units: Units, v: Array, slots: Array, fu
     x, own = gather(v, index), _own_curvature(loss, v, units.members)
     coupling, stiffness, left = by_unit(rows), blocks(inner), own
     if full:
-        H = small_inverse(regularised(inner), type(loss) in (LeastSquares, Logistic, Poisson))
+        H = small_inverse(regularised(inner), behaves_as(loss, LeastSquares, Logistic, Poisson))
         stiffness, W = small_inverse(blocks(H)), by_unit(matmul(H, rows))
         left = own - jnp.einsum("iaub,iauc->ubc", coupling, W, precision=_EXACT)
         coupling = jnp.einsum("iab,ibuc->iauc", stiffness, W, precision=_EXACT)

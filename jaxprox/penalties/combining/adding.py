@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxprox.core.component import fields_of, parameters
+from jaxprox.core.component import behaves_as, fields_of, parameters
 from jaxprox.core.trees import is_traced, replace
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.sums import Chained, Sum, is_constraining
@@ -21,8 +21,6 @@ from jaxprox.penalties.sparsity.grouped import GroupL1
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.penalties.structured.total_variation import TotalVariation
-
-_BOXES = (Box, NonNegative)
 
 
 def _is_uniform(penalty: Any) -> bool:
@@ -39,24 +37,24 @@ def _holds_zero(box: Any) -> bool:
 
 
 def _with_box(h: Any, box: Any) -> Penalty | None:
-    if type(box) not in _BOXES or type(h) not in (L0, L1, ElasticNet, MCP, SCAD):
+    if not behaves_as(box, Box) or not behaves_as(h, L0, L1, ElasticNet, MCP, SCAD):
         return None
-    if type(h) is L0 and h.lower is None and h.upper is None and _holds_zero(box):
+    if behaves_as(h, L0) and h.lower is None and h.upper is None and _holds_zero(box):
         return replace(h, lower=box.lower, upper=box.upper)  # which has the subset search
     return Bounded(h, box)
 
 
 def _as_section(h: Any, box: Any) -> Penalty | None:
-    if type(box) in _BOXES and type(h) is Hyperplane:
+    if behaves_as(box, Box) and behaves_as(h, Hyperplane):
         return BoxSection(h.a, h.b, box.lower, box.upper)
-    if type(box) in _BOXES and type(h) is Simplex:
+    if behaves_as(box, Box) and behaves_as(h, Simplex):
         lower = 0.0 if box.lower is None else jax.tree.map(lambda a: a.clip(0), box.lower)
         return BoxSection(1.0, h.total, lower, box.upper)
     return None
 
 
 def _on_simplex(h: Any, simplex: Any) -> Penalty | None:
-    if type(h) is not L0 or type(simplex) is not Simplex or not _is_uniform(h):
+    if not behaves_as(h, L0) or not behaves_as(simplex, Simplex) or not _is_uniform(h):
         return None
     own = fields_of(h)
     if any([own.pop(name) is not None for name in ("lower", "upper", "weights")]):  # noqa: C419
@@ -66,12 +64,14 @@ def _on_simplex(h: Any, simplex: Any) -> Penalty | None:
 
 def _goes_before(first: Any, then: Any) -> bool:
     """Whether `then`'s prox keeps every subgradient of `first`, so that it can come after it."""
-    if type(first) is TotalVariation:  # a map that is the same for all entries keeps their order
-        known = type(then) in (L1, ElasticNet, Bounded, *_BOXES)
+    if behaves_as(
+        first, TotalVariation
+    ):  # a map that is the same for all entries keeps their order
+        known = behaves_as(then, L1, ElasticNet, Bounded, Box)
         return known and then.convex and _is_uniform(then)
-    if type(then) in _BOXES:
+    if behaves_as(then, Box):
         return first.convex and first.separable
-    return type(first) in (L1, NonNegative) and type(then) in (L1, ElasticNet, GroupL1)
+    return behaves_as(first, L1, NonNegative) and behaves_as(then, L1, ElasticNet, GroupL1)
 
 
 def _in_turn(one: Penalty, other: Penalty) -> Penalty | None:
@@ -89,9 +89,9 @@ def _merged(terms: list[Penalty], rule: Callable[[Any, Any], Penalty | None]) ->
 
 def _opened(h: Any) -> list[Penalty]:
     """A set as its equation and its box, which a nonconvex term can then take in."""
-    if type(h) is Simplex:
+    if behaves_as(h, Simplex):
         return [Hyperplane(1.0, h.total), NonNegative()]
-    return [Hyperplane(h.a, h.b), Box(h.lower, h.upper)] if type(h) is BoxSection else [h]
+    return [Hyperplane(h.a, h.b), Box(h.lower, h.upper)] if behaves_as(h, BoxSection) else [h]
 
 
 def is_linear_set(penalty: Penalty) -> bool:
@@ -107,13 +107,13 @@ def _claim(h: Penalty) -> int:
 
 
 def added(one: Penalty, other: Penalty) -> Penalty:
-    terms = [h for h in (*one.summands, *other.summands) if type(h) is not Zero] or [one]
+    terms = [h for h in (*one.summands, *other.summands) if not behaves_as(h, Zero)] or [one]
     if len(terms) == 2:
         terms = _merged(terms, _on_simplex)
     if any(not h.convex and _with_box(h, NonNegative()) for h in terms):
         terms = [part for h in terms for part in _opened(h)]
-        boxes = [h for h in terms if type(h) in _BOXES]
-        terms = [h for h in terms if type(h) not in _BOXES] + _merged(boxes, _intersected)
+        boxes = [h for h in terms if behaves_as(h, Box)]
+        terms = [h for h in terms if not behaves_as(h, Box)] + _merged(boxes, _intersected)
     for rule in (_with_box, _as_section, _in_turn):
         terms = _merged(terms, rule)
     if len(terms) == 1:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxprox.core.component import behaves_as, declares
 from jaxprox.core.trees import is_traced, replace
 from jaxprox.penalties.base import Penalty, Rescaled
 from jaxprox.penalties.bounds import bounds_of, clip
@@ -161,13 +162,13 @@ def _is_convex_l0(penalty: L0) -> bool:
 
 def has_kinks(penalty: Penalty) -> bool:
     """Whether `kinks_of` takes the penalty. A subclass may have a prox that its terms lack."""
-    if not type(penalty).__module__.startswith("jaxprox."):
+    if behaves_as(penalty, GroupL1):
+        return True
+    if not declares(penalty, "pieces", "__call__", "prox", "_prox", "terms"):
         return False
     if isinstance(penalty, L0):
         return _is_convex_l0(penalty)
-    if penalty.constrains and not penalty.convex:
-        return False
-    return isinstance(penalty, GroupL1 | Coordinatewise)
+    return isinstance(penalty, Coordinatewise) and (penalty.convex or isinstance(penalty, Folded))
 
 
 def kinks_of(penalty: Any, x: Array) -> Kinks:

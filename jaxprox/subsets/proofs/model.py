@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxprox.core.component import behaves_as
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.least_squares import LeastSquares
@@ -40,7 +41,7 @@ class Rows(NamedTuple):
 def require_provable(problem: Problem) -> None:
     loss, penalty = problem.loss, problem.penalty
     real = has_columns(loss) and np.ndim(problem.x0) == 1 and not np.iscomplexobj(problem.x0)
-    if type(loss) not in (LeastSquares, Logistic) or not real or not isinstance(penalty, L0):
+    if not behaves_as(loss, LeastSquares, Logistic) or not real or not isinstance(penalty, L0):
         raise TypeError(
             "certify needs LeastSquares or Logistic, of one real response on a stored matrix, with "
             f"L0, but this is {type(loss).__name__} with {type(penalty).__name__}."
