@@ -30,6 +30,7 @@ from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.runtime.cache import enable_cache
 from jaxprox.runtime.profile import DeviceProfile, device_profile
+from jaxprox.solvers.auto import Auto
 from jaxprox.solvers.base import Solver, State, Stats
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.newton.solver import ActiveSetNewton
@@ -93,6 +94,7 @@ __all__ = [
     "Affine",
     "Alternating",
     "AugmentedLagrangian",
+    "Auto",
     "AverageOf",
     "BFGS",
     "Ball",

@@ -1,18 +1,12 @@
 """Runs the choices that the library makes for a GPU, on a CPU. `test_devices.py` starts this."""
 
-import os
-
 import jax
 import numpy as np
 from problems import close, exhaustive, l1_logistic, lasso, regression, uneven
 
 import jaxprox as jp
 
-if hasattr(os, "sched_setaffinity"):  # two wide batches of LAPACK can deadlock XLA's threads
-    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 jax.config.update("jax_enable_x64", True)
-jax.default_backend = lambda: "gpu"
-
 A, b = regression()
 LOSS = jp.LeastSquares(A, b)
 
@@ -36,10 +30,11 @@ def paths():
     close(jp.path(LOSS, jp.L1(), lams).x, [lasso(A, b, lam) for lam in lams])
     expected = [l1_logistic(A, b, lam) for lam in lams]
     close(jp.path(jp.Logistic(A, b > 0), jp.L1(), lams).x, expected, 1e-5)
-    relayed, warm = (jp.path(LOSS, jp.MCP(), lams, mode=mode) for mode in ("auto", "decreasing"))
+    relayed, warm = (jp.path(LOSS, jp.MCP(), lams, mode=mode) for mode in ("relay", "auto"))
     assert np.all(relayed.value <= warm.value + 1e-8)
 
 
 for check in (searches, paths):
-    check()
+    with jp.device_profile("gpu"):
+        check()
     print(check.__name__, "passed", flush=True)

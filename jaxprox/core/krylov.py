@@ -18,7 +18,7 @@ class Iterate(NamedTuple):
     direction: Array
     size: Array  # `⟨left, M·left⟩` before the last step, for the preconditioner `M`
     gain: Array  # the fall in `½⟨x, Ax⟩ − ⟨b, x⟩`
-    count: Array
+    steps: Array
     curved: Array  # whether every direction had enough curvature
 
 
@@ -42,11 +42,11 @@ def conjugate_gradients(
         image, floor = apply(direction), least * jnp.sum(direction * direction)
         bent = jnp.sum(direction * image)
         curved = (bent > floor) & (size > 0)
-        last = last_length(size, jnp.maximum(jnp.abs(bent), floor), now.count)
+        last = last_length(size, jnp.maximum(jnp.abs(bent), floor), now.steps)
         length = jnp.where(curved, size / bent, last)
         x, left = now.x + length * direction, now.left - length * image
         gain = now.gain + length * size / 2
-        return Iterate(x, left, direction, size, gain, now.count + 1, curved)
+        return Iterate(x, left, direction, size, gain, now.steps + 1, curved)
 
     none, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
     start = Iterate(none, rhs, none, zero + 1, zero, jnp.int32(0), jnp.array(True))

@@ -86,8 +86,8 @@ def minimize(
         penalty: A `Penalty`, a set, or a tree of them for the parts of `x`. `None` is `Zero()`.
         x0: The start: any pytree, real or complex. The default is zero, if the loss knows the
             shape. It is cast to the precision of the loss's data.
-        solver: The default is `NPG()` on centred and scaled columns, with Newton steps if it is
-            slow. One that is named has the columns as they are.
+        solver: The default is `Auto()`, which picks a method, and runs it on centred and scaled
+            columns. One that is named runs as published, on the columns as they are.
         tol: The bound on `Solution.residual`. The default is one that the dtype can reach.
         stop: `"stationarity"` measures a subgradient against the size of the gradient, and
             confirms it by a Newton step;
@@ -114,11 +114,11 @@ def minimize(
     for leaf in jax.tree.leaves(problem.x0):
         require_finite(leaf, "x0")
     held = resumable or resume is not None
-    if problem.options.guided and not held:
+    if problem.options.assisted and not held:
         problem = replace(problem, loss=padded(problem.loss))
     problem = finalise(problem)
     solution = solve_resumably(problem, resume) if held else solve_one(problem)
-    return reported(_with_aux(problem, {}, solution), problem.loss, warn)
+    return reported(_with_aux(problem, {}, solution), problem, warn)
 
 
 @on_any_mesh
@@ -172,7 +172,7 @@ def multistart(
             raise ValueError("starts and key go with a function that draws each start.")
         problem = make_problem(loss, penalty, x0s, trace=trace, **options)
         solutions = _batch(problem, (None, None, 0), tile, mesh, staged=True, dtype=search_dtype)
-        return reported(solutions if keep is None else lowest(solutions, keep), problem.loss, warn)
+        return reported(solutions if keep is None else lowest(solutions, keep), problem, warn)
     if key is None:
         raise ValueError("A function that draws the starts needs key, and starts for their number.")
     starts, draw = require_count(starts, "starts"), Function.of(x0s).hoisted(key)
@@ -182,7 +182,7 @@ def multistart(
     frozen = stop_gradient((problem, draw))
     solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, narrow, progress)
     solutions = _with_aux(problem, {}, _differentiable_batch(problem, {}, solutions))
-    return reported(solutions, problem.loss, warn)
+    return reported(solutions, problem, warn)
 
 
 @on_any_mesh
@@ -222,7 +222,7 @@ def minimize_batch(
     problem = make_problem(
         loss, penalty, x0, args=args, has_aux=has_aux, keep_best=keep_best, **options
     )
-    return reported(_batch(problem, in_axes, tile, mesh), problem.loss, warn)
+    return reported(_batch(problem, in_axes, tile, mesh), problem, warn)
 
 
 def _batch(
@@ -236,7 +236,7 @@ def _batch(
     tile = None if tile is None else require_count(tile, "tile")
     first, varying = split(problem, in_axes)
     require_room_for_trace(first.options.trace_length - 1, lane_count(varying))
-    if first.options.guided and not any(name.startswith("loss") for name in varying):
+    if first.options.assisted and not any(name.startswith("loss") for name in varying):
         first = replace(first, loss=padded(first.loss))
     batch = finalise(first), canonical(varying)
     run = partial(solve_starts, narrow=for_search(first, dtype)) if staged else solve_lanes

@@ -15,6 +15,7 @@ from jaxprox.core.inputs import canonical
 from jaxprox.core.trees import is_traced, real_dtype, replace
 from jaxprox.engine.iteration.gap import Gap
 from jaxprox.engine.iteration.stopping import AsReported, ObjectiveChange, Stationarity, Test
+from jaxprox.engine.route import route
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.matrices import as_operator
@@ -24,15 +25,11 @@ from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.per_leaf import as_penalty
 from jaxprox.penalties.combining.sums import Composed
 from jaxprox.solvers.base import Solver
-from jaxprox.solvers.first_order.npg import NPG
-from jaxprox.solvers.splitting.augmented_lagrangian import AugmentedLagrangian
-from jaxprox.solvers.splitting.primal_dual import PrimalDual, ThreeOperator, takes_three_operators
 
 LossLike = Loss | Callable[..., Any] | None
 PenaltyLike = Penalty | dict[Any, Any] | tuple[Any, ...] | list[Any] | None
 
 _TESTS = {"stationarity": Stationarity(), "objective": ObjectiveChange(), "gap": Gap()}
-_DEFAULT_SOLVER = NPG()
 MOST_TRACED = 10**7  # steps
 
 
@@ -43,8 +40,8 @@ class Options(Component):
     trace_length: int = eqx.field(static=True)
     tol: Parameter = parameter(at_least=0)
     max_steps: Parameter = parameter(at_least=0, whole=True)
-    guided: bool = eqx.field(static=True, default=False)
-    """Whether the engine may change the variables and take Newton steps: no solver was named."""
+    assisted: bool = eqx.field(static=True, default=False)  # these two are the `Route`'s
+    is_default: bool = eqx.field(static=True, default=False)
     keep_best: bool = eqx.field(static=True, default=False)
 
 
@@ -65,13 +62,11 @@ class Problem(eqx.Module, Generic[L, P]):
     options: Options
     frame: Frame | None = None  # once it has been worked out
 
-
-def _default_solver(penalty: Penalty) -> Solver:
-    if penalty.has_prox:
-        return _DEFAULT_SOLVER
-    if not penalty.convex:
-        return AugmentedLagrangian()
-    return ThreeOperator() if takes_three_operators(penalty) else PrimalDual()
+    @property
+    def method(self) -> str:
+        """What `Solution.method` says of a plain solve."""
+        name = type(self.solver).__name__
+        return f"Auto({name})" if self.options.assisted and not self.solver.is_scale_free else name
 
 
 def require_room_for_trace(steps: int, lanes: int) -> None:
@@ -106,9 +101,6 @@ def make_problem(
     loss = with_args(loss, args, has_aux)
     loss, penalty = None if loss is None else as_loss(loss), as_penalty(penalty)
     loss = NoLoss() if loss is None and not penalty.has_prox else as_loss(loss)
-    guided, solver = solver is None, _default_solver(penalty) if solver is None else solver
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be a Solver such as NPG(), but is {solver!r}.")
     for name, value in (("tol", tol), ("max_steps", max_steps)):
         if jnp.ndim(0 if value is None else value):
             raise ValueError(f"{name} must be one number, but has shape {jnp.shape(value)}.")
@@ -118,15 +110,7 @@ def make_problem(
         raise ValueError("trace=True needs a concrete max_steps, which sets the trace's length.")
     if stop not in _TESTS:
         raise ValueError(f"stop must be one of {', '.join(map(repr, _TESTS))}, but is {stop!r}.")
-    if not solver.splits and not penalty.has_prox:
-        raise TypeError(
-            f"{type(solver).__name__} needs a prox, and none is known for {penalty!r}. Leave out "
-            "solver, or name PrimalDual, ThreeOperator or AugmentedLagrangian."
-        )
-    if solver.splits and stop != "stationarity":
-        raise ValueError(f"stop={stop!r} cannot tell when {type(solver).__name__} is done.")
-    if solver.splits and keep_best:
-        raise ValueError(f"keep_best needs feasible iterates, which {type(solver).__name__} lacks.")
+    solver, assisted, is_default = route(penalty, solver, stop, keep_best)
     if x0 is None and not penalty.has_prox and loss.zeros() is None:
         x0 = _zeros_for(penalty)
     x0, test = loss.as_point(x0, "x0"), _TESTS[stop]
@@ -138,7 +122,7 @@ def make_problem(
     build = _cached_options if isinstance(tol, float) and isinstance(max_steps, int) else Options
     length = int(min(max_steps, MOST_TRACED + 1)) + 1 if trace else 0
     require_room_for_trace(length - 1, 1)
-    options = build(test, length, tol, max_steps, guided or solver.is_scale_free, bool(keep_best))
+    options = build(test, length, tol, max_steps, assisted, is_default, bool(keep_best))
     return Problem(loss, penalty, x0, solver, options)
 
 

@@ -1,13 +1,14 @@
-"""The warning of an eager call that has not converged."""
+"""What a public call does last: it names the method, and warns if it has not converged."""
 
 from collections.abc import Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 
-from jaxprox.core.trees import is_traced
+from jaxprox.core.trees import is_traced, replace
 from jaxprox.core.warnings import warn_caller
-from jaxprox.engine.solution import ConvergenceWarning, Solution, Status
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.solution import ConvergenceWarning, Label, Solution, Status
 from jaxprox.losses.base import Loss
 from jaxprox.losses.columns import stored
 from jaxprox.losses.linear import LinearModel, column_moments
@@ -44,15 +45,15 @@ def _awkward_column(loss: Loss, names: Sequence[Any] | None, rescaled: bool) -> 
 
 def reported(
     solution: AnySolution,
-    loss: Loss,
+    problem: Problem,
     warn: bool,
+    method: str | None = None,
     names: Sequence[Any] | None = None,
-    rescaled: bool = False,
 ) -> AnySolution:
-    """Warn once, at the caller's caller, if a concrete solution has not converged."""
+    """The solution as a public call returns it. If it is concrete and has not converged, warn."""
     if warn and not is_traced(solution.status) and np.any(status := np.asarray(solution.status)):
         slow = np.isin(status, (Status.step_limit, Status.stalled)).any()
-        advice = _awkward_column(loss, names, rescaled) if slow else ""
+        advice = _awkward_column(problem.loss, names, problem.options.assisted) if slow else ""
         message = f"The solve did not converge. {solution.message}{advice}"
         warn_caller(message, ConvergenceWarning)
-    return solution
+    return replace(solution, _method=Label(method or problem.method))

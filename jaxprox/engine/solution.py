@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 from typing import Any
 
@@ -77,6 +78,19 @@ class Trace(eqx.Module):
     step_size: Array
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Label:
+    """Static text that equals any other, so that the results of two methods can be stacked."""
+
+    text: str
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Label)
+
+    def __hash__(self) -> int:
+        return 0
+
+
 class Solution(Stored):
     """The result of a solve. In a batch every field gains a leading axis.
 
@@ -104,6 +118,12 @@ class Solution(Stored):
     checkpoint: Any = None
     aux: Any = eqx.field(default=None, kw_only=True)
     _duals: Any = eqx.field(default=None, kw_only=True)
+    _method: Label = eqx.field(default=Label("unknown"), kw_only=True, static=True)
+
+    @property
+    def method(self) -> str:
+        """The name of what ran, such as `"Auto(NPG)"`, `"FISTA"` or `"homotopy"`."""
+        return self._method.text
 
     @property
     def converged(self) -> Array:

@@ -30,12 +30,12 @@ def _part(varying: Varying, prefix: str) -> Varying:
 
 
 def _uses_frame(problem: Problem) -> bool:
-    return problem.options.guided or problem.options.test.is_checked
+    return problem.options.assisted or problem.options.test.is_checked
 
 
 def as_solved(problem: Problem) -> Working:
     """The default solver has the working variables, and one that the user names has theirs."""
-    if problem.options.guided:
+    if problem.options.assisted:
         return Working.of(problem)
     return Working(framed(problem) if _uses_frame(problem) else problem, Frame())
 
@@ -56,7 +56,7 @@ class Lanes(NamedTuple):
         (problem, frame), varying = across(as_solved, problem, varying)
         frames, varying = _part(varying, "frame."), _part(varying, "problem.")
         width = min(lane_count(varying), width or default_width(problem, varying))
-        problem = for_tiles(problem, varying, width) if problem.options.guided else problem
+        problem = for_tiles(problem, varying, width) if problem.options.assisted else problem
         return cls(problem, frame, varying, frames, width)
 
     def each(self, job: Callable[..., Any], *lanes: Any) -> Any:

@@ -16,6 +16,7 @@ from jaxprox.engine.iteration.loop import (
     verdict,
 )
 from jaxprox.engine.problem import MOST_TRACED, LossLike, Problem, finalise, make_problem
+from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.per_leaf import as_penalty
@@ -69,4 +70,6 @@ def unroll(
     elif solver is None and as_penalty(penalty).convex:
         solver = PrimalDual(newton=False)
     problem = make_problem(loss, penalty, x0, solver=solver, max_steps=steps)
-    return _unrolled(finalise(problem), steps)
+    return reported(
+        _unrolled(finalise(problem), steps), problem, False, type(problem.solver).__name__
+    )

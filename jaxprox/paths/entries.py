@@ -43,7 +43,7 @@ class Entries(NamedTuple):
 
 def gets_entries(problem: Problem) -> bool:
     return (
-        problem.options.guided
+        problem.options.assisted
         and has_columns(problem.loss)
         and isinstance(problem.penalty, L0 | GroupL0)
     )

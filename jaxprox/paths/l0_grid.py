@@ -1,4 +1,8 @@
-"""Paths in λ0 whose next value is read from the last solution, so that each step changes it."""
+"""The values of λ0 on an ℓ0 path: where it begins and ends, and each next one for a solver.
+
+A solver stays on its support until λ0 passes a threshold that its last solution tells. So
+`Stepper` jumps to just past that, and each step changes the solution.
+"""
 
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -17,7 +21,7 @@ from jaxprox.paths.entries import Entries
 from jaxprox.runtime.programs import cold_program
 
 STRATEGIES = ("decreasing", "increasing", "adaptive")
-_FACTOR, _LONGEST_FALL, RANGE = 0.9, 0.6, 1e-5
+_FACTOR, RANGE = 0.9, 1e-5
 _MAX_SUPPORT = 160
 
 
@@ -64,24 +68,22 @@ def largest_support(problem: Problem) -> int:
     return min(_MAX_SUPPORT, max(1, rows // 2)) if bound is None else int(bound)
 
 
-class Walker:
+class Stepper:
     """Follows one strategy. `visit` does the solving, and the errors steer `"adaptive"`."""
 
-    def __init__(self, problem: Problem, visit: Visit, top: float, exact: bool, most: int) -> None:
-        self.problem, self.visit, self.exact, self.most = problem, visit, exact, most
+    def __init__(self, problem: Problem, visit: Visit, top: float, most: int) -> None:
+        self.problem, self.visit, self.most = problem, visit, most
         self.cap = largest_support(problem)
         self.top = 1.01 * (top if top > 0 else 1.0)
 
     def _read(self, stop: Stop) -> list[float]:
-        return list(map(float, _thresholds(self.problem, take(stop.solutions.x, 0), self.exact)))
+        return list(map(float, _thresholds(self.problem, take(stop.solutions.x, 0), False)))
 
     def _beyond(self, stop: Stop, down: bool) -> float | None:
         """The next λ, or `None` at the end of the path."""
         enters, _, leaves, held = self._read(stop)
         if down:
             lam = _FACTOR * min(stop.lam, enters)
-            if self.exact and enters > 0:  # a refit lets correlated columns in well before that
-                lam = max(lam, _LONGEST_FALL * stop.lam)
             return lam if lam > RANGE * self.top and held < self.cap else None
         return max(stop.lam, leaves) / _FACTOR if held and stop.lam < self.top / RANGE else None
 

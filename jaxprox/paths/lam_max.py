@@ -37,7 +37,7 @@ def _top(problem: Problem[Loss, Any]) -> tuple[Array, PyTree]:
             jnp.clip(1e6 * level(v), 1e18, jnp.finfo(real_dtype(v)).max ** 0.8)
         )
         tol = Stationarity.tolerances[jnp.finfo(real_dtype(v)).bits] / 30
-        options = Options(Stationarity(), 0, tol, 5000, guided=True)
+        options = Options(Stationarity(), 0, tol, 5000, assisted=True)
         null = replace(
             problem, penalty=replace(given, lam=lam), x0=zero, solver=NPG(), options=options
         )

@@ -16,19 +16,13 @@ from jaxprox.engine.batching.devices import solve_lanes
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
-from jaxprox.paths import lasso_homotopy
 from jaxprox.paths.entries import entered, gets_entries
 from jaxprox.paths.followed import by_homotopy, by_newton
-from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.lanes import joined, on_host
-from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program, program
 from jaxprox.runtime.progress import shown
-from jaxprox.solvers.base import Solver
 from jaxprox.solvers.first_order.npg import NPG
-from jaxprox.solvers.newton.solver import ActiveSetNewton, is_for_newton
 
-MODES = ("auto", "decreasing", "increasing", "batch")
 _CHUNKS = 10  # of a progress bar
 _RELAYS, _RELAY_STEPS = 4, 50
 
@@ -51,26 +45,6 @@ def at(problem: Problem[Any, Any], name: str, value: Any, x0: PyTree = None) -> 
     value = value if is_traced(value) else np.asarray(value, float)
     penalty = replace(problem.penalty, **{name: value})
     return replace(problem, penalty=penalty, x0=problem.x0 if x0 is None else x0)
-
-
-def choose_mode(problem: Problem, solver: Solver | None, mode: str, mesh: Mesh | None) -> str:
-    """One of `MODES`, or what `"auto"` may stand for: `"homotopy"`, `"newton"` or `"relay"`."""
-    if mode not in MODES:
-        raise ValueError(f"mode must be one of {MODES}, but is {mode!r}.")
-    if mesh is not None and mode not in ("auto", "batch"):
-        raise ValueError(f"mode={mode!r} is one solve after another, so it cannot use a mesh.")
-    penalty, chosen = problem.penalty, mode == "auto" and solver is None
-    if mesh is None and problem.options.test.certifies:
-        if chosen and lasso_homotopy.applies(problem):
-            return "homotopy"
-        named = isinstance(solver, ActiveSetNewton) and mode in ("auto", "decreasing")
-        fits = is_for_newton(problem.loss, penalty, problem.x0) and not isinstance(penalty, L0)
-        if fits and (named or chosen and profile().cheap_loops):
-            return "newton"
-    if mode != "auto" or mesh is not None:
-        return "batch" if mode == "auto" else mode
-    # On a CPU, warm starts save more iterations than wider products save time.
-    return "decreasing" if profile().cheap_loops else "batch" if penalty.convex else "relay"
 
 
 @program
@@ -130,7 +104,7 @@ def _followed(problem: Problem[Any, Any], grid: Grid, exact: bool) -> Solution:
 def sweep(
     problem: Problem[Any, Any], grid: Grid, mode: str, mesh: Mesh | None, progress: bool
 ) -> Solution:
-    """The solutions in the grid's order, with no derivatives. `mode` is from `choose_mode`."""
+    """The solutions in the grid's order, with no derivatives. `mode` is from `route_path`."""
     problem, grid = stop_gradient((problem, grid))
     grid = grid._replace(values=on_host(grid.values).astype(real_dtype(problem.x0)))
     progress = progress and not is_traced((problem, grid))

@@ -1,6 +1,5 @@
 """Solutions over a grid of λ, or of support sizes."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -9,7 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.component import require_count
+from jaxprox.core.component import fields_of, require_count
 from jaxprox.core.inputs import as_numeric, canonical
 from jaxprox.core.trees import (
     is_complex,
@@ -23,26 +22,31 @@ from jaxprox.core.trees import (
 )
 from jaxprox.engine.batching.devices import as_lane_mesh
 from jaxprox.engine.derivatives.implicit import differentiable_batch
-from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.padding import padded
-from jaxprox.paths.entries import entered, gets_entries
-from jaxprox.paths.l0_grid import Stop, Walker, first_entry
+from jaxprox.paths.l0_follower import Follower
 from jaxprox.paths.lam_max import top_of_path
-from jaxprox.paths.over_grid import Grid, at, choose_mode, sweep
+from jaxprox.paths.over_grid import Grid, at, sweep
+from jaxprox.paths.route import (
+    LONGEST_GRID,
+    NUM,
+    RATIO,
+    check_grid_options,
+    follows_supports,
+    method_name,
+    route_path,
+)
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.lanes import joined, on_host, repeated, stacked
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.runtime.programs import cold_program
 from jaxprox.runtime.progress import shown
 from jaxprox.solvers.base import Solver
-from jaxprox.subsets.flat_problem import Counting, as_subset_problem
+from jaxprox.subsets.flat_problem import as_subset_problem
 from jaxprox.subsets.walks import LINKS, Walks, finished
-
-LONGEST_GRID = 10**5
 
 
 class Path(Solution):
@@ -53,11 +57,8 @@ class Path(Solution):
 
     @classmethod
     def of(cls, solutions: Solution, grid: Grid) -> "Path":
-        fields = {
-            field.name: getattr(solutions, field.name) for field in dataclasses.fields(Solution)
-        }
-        fields["lams" if grid.name == "lam" else "sizes"] = grid.values
-        return cls(**jax.device_put(fields))
+        fields = fields_of(solutions) | {"lams" if grid.name == "lam" else "sizes": grid.values}
+        return jax.device_put(cls(**fields))
 
     @property
     def nonzeros(self) -> Array:
@@ -110,17 +111,6 @@ def make_grid_problem(
     return finalise(at(problem, grid.name, least))
 
 
-def uses_moves(problem: Problem, solver: Solver | None, mode: str) -> bool:
-    """Whether an ℓ0 path is made by moves: on stored columns, unless the user says otherwise."""
-    counted = not getattr(getattr(problem.penalty, "groups", None), "padded", False)
-    fits = gets_entries(problem) and counted and not is_complex(problem.x0)
-    return fits and solver is None and mode in ("auto", "decreasing")
-
-
-def by_solver(problem: Problem) -> Solution:
-    return solve_one(replace(problem, x0=entered(problem)) if gets_entries(problem) else problem)
-
-
 @cold_program
 def _from_the_top(top: Array, shares: Any, null: PyTree, x0: PyTree, convex: bool) -> Any:
     top = jnp.where(top > 0, top, 1)
@@ -130,8 +120,6 @@ def _from_the_top(top: Array, shares: Any, null: PyTree, x0: PyTree, convex: boo
 
 def on_own_grid(problem: Problem, num: int, ratio: float) -> tuple[Problem, Grid]:
     """A geometric grid down from `lam_max`, and the problem started at the solution there."""
-    if not 0 < ratio < 1:
-        raise ValueError(f"ratio must be between 0 and 1, but is {ratio}.")
     (top, null), shares = top_of_path(problem), np.geomspace(1, ratio, num)
     grid, x0 = _from_the_top(top, shares, null, problem.x0, problem.penalty.convex)
     return replace(problem, x0=x0), grid
@@ -159,23 +147,13 @@ def _by_moves(problem: Problem, grid: Grid, progress: bool = False) -> Solution:
     return stacked([finish(values[i], take(found, i)) for i in order.argsort()])
 
 
-def _on_l0_grid(problem: Problem, moves: bool, mode: str, num: int, progress: bool) -> Path:
+def _on_l0_grid(problem: Problem, way: str, num: int, progress: bool) -> Path:
     if is_traced(problem) or is_staging():
         raise ValueError("An ℓ0 grid depends on the solutions. Under jit or vmap, give lams.")
-
-    def visit(lam: float, last: Stop | None) -> Stop:
-        own = at(problem, "lam", lam, last and take(last.solutions.x, 0))
-        found = _by_moves(own, Grid("lam", np.array([lam]))) if moves else stacked([by_solver(own)])
-        return Stop(lam, found, np.zeros(0))
-
-    if moves:
-        top = first_entry(problem, take(visit(1e30, None).solutions.x, 0))
-    else:
-        top = float(top_of_path(problem)[0])
-    strategy = "increasing" if mode == "increasing" else "decreasing"
-    stops = list(shown(Walker(problem, visit, top, moves, num).stops(strategy), progress))
-    grid = Grid("lam", np.array([stop.lam for stop in stops], real_dtype(problem.x0)))
-    return Path.of(joined([stop.solutions for stop in stops]), grid)
+    follower = Follower(problem, [{}], None, way)
+    follower.follow(num, progress)
+    grid, solutions = follower.results(0)
+    return Path.of(take(solutions, 0), grid)
 
 
 @on_any_mesh
@@ -187,8 +165,8 @@ def path(
     solver: Solver | None = None,
     *,
     sizes: Any = None,
-    num: int = 100,
-    ratio: float = 0.01,
+    num: int = NUM,
+    ratio: float = RATIO,
     mode: str = "auto",
     tol: Any = None,
     stop: str = "stationarity",
@@ -201,13 +179,14 @@ def path(
 
     Args:
         lams: The default is `num` values from `lam_max` down to `ratio` times it. For `L0` and
-            `GroupL0` it is up to `num` values, each chosen to change the last solution, until the
-            support has half as many units as there are rows, or 160. That needs an eager call.
+            `GroupL0` it is up to `num` values, as in `cross_validate`, until the support has half
+            as many units as there are rows, or 160. That needs an eager call.
         sizes: In place of `lams`, values for `max_nonzero` or `max_groups`.
         mode: `"decreasing"` starts each solve from the last, from the sparsest end, and
-            `"increasing"` from the other. `"batch"` solves all at once from `x0`. `"auto"` picks
-            the quickest for the problem and the device, as the manual lists.
-        mesh: Splits the batch over devices.
+            `"increasing"` from the other. `"batch"` solves all at once from `x0`. `"relay"` does
+            so in short runs, between which each λ takes the best point of any: few passes, for a
+            nonconvex path on an accelerator. `"auto"` follows the problem, as the manual lists.
+        mesh: Splits a batch over devices. A nonconvex path stays one solve after another.
         progress: Whether an eager call shows a bar. It then works in pieces, which Ctrl-C stops.
 
     The other arguments are those of `minimize`.
@@ -217,18 +196,19 @@ def path(
         loss, penalty, x0, grid, solver=solver, tol=tol, stop=stop, max_steps=max_steps
     )
     problem, mesh = prepare(replace(given, loss=padded(given.loss))), as_lane_mesh(mesh, loss)
-    chosen = choose_mode(problem, solver, mode, mesh)
-    moves = mesh is None and uses_moves(problem, solver, mode)
-    if grid is None and isinstance(penalty, Counting) and chosen != "batch":
-        return reported(_on_l0_grid(problem, moves, mode, num, progress), given.loss, warn)
+    way = route_path(problem, mode, mesh)
+    check_grid_options(problem, way, grid is not None, num, ratio)
+    method = method_name(problem, way)
+    if grid is None and follows_supports(problem, way):
+        return reported(_on_l0_grid(problem, way, num, progress), given, warn, method)
     problem, grid = (problem, grid) if grid else on_own_grid(problem, num, ratio)
-    if moves:
+    if way == "moves":
         solutions = _by_moves(problem, grid, progress)
     else:
-        solutions = sweep(problem, grid, chosen, mesh, progress)
+        solutions = sweep(problem, grid, way, mesh, progress)
         if is_traced((problem, grid)):
             values = jnp.asarray(grid.values, real_dtype(problem.x0))
             solutions = differentiable_batch(
                 problem, {f"penalty.{grid.name}": values}, jax.device_put(solutions)
             )
-    return reported(Path.of(solutions, grid), given.loss, warn)
+    return reported(Path.of(solutions, grid), given, warn, method)

@@ -60,7 +60,7 @@ def profile() -> DeviceProfile:
     """The profile that is in force."""
     if (chosen := _CURRENT.get()) is not None:
         return chosen
-    device = jax.default_device.value
+    device: Any = jax.default_device.value
     if device is None:
         return _of_device(jax.local_devices()[0], jax.default_backend())
     device = jax.local_devices(backend=device)[0] if isinstance(device, str) else device

@@ -20,7 +20,8 @@ T = TypeVar("T")
 def _closed(function: Callable[..., Any], *args: Any) -> tuple[Callable[..., Any], list[Any]]:
     """`function` with the arrays that it closes over as a first argument, and those arrays."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shapes)
+    jaxpr = closed.jaxpr
+    structure: Any = jax.tree.structure(shapes)
 
     @jax.jit  # so that each later trace is of one call
     def call(constants: list[Any], *args: Any) -> Any:

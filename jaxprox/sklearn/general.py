@@ -12,6 +12,7 @@ from sklearn.utils.metaestimators import available_if
 from jaxprox.core.component import Component, fields_of, with_fields
 from jaxprox.core.trees import replace
 from jaxprox.engine.minimize import minimize
+from jaxprox.engine.problem import make_problem
 from jaxprox.engine.report import reported
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic, LogLink
@@ -22,6 +23,7 @@ from jaxprox.sklearn.base import Data, LinearEstimator, LogisticMixin
 from jaxprox.sklearn.choosing import Choice, ValidatedEstimator
 from jaxprox.sklearn.posed import Posed
 from jaxprox.solvers.newton.solver import CAPACITY, ActiveSetNewton, is_for_newton
+from jaxprox.subsets.flat_problem import Counting
 from jaxprox.validation.cross_validate import cross_validate
 from jaxprox.validation.metrics import concordance
 
@@ -151,7 +153,8 @@ class ProximalEstimator(_General):
         )
         if newton and int(solution.status) and solution.steps < self.max_steps:
             solution = minimize(loss, penalty, solution.x, **options)
-        reported(solution, loss, True, getattr(self, "feature_names_in_", None))
+        names = getattr(self, "feature_names_in_", None)
+        reported(solution, make_problem(loss, penalty, x, solver=self.solver), True, names=names)
         return posed.fitted(solution.x) | {"n_iter_": int(solution.steps)}
 
 
@@ -212,10 +215,10 @@ class ProximalEstimatorCV(ValidatedEstimator, _General):
         options: dict[str, Any] = {
             "tol": self.tol,
             "max_steps": self.max_steps,
-            "ratio": self.ratio,
         }
         options |= {"x0": posed.x0, "solver": self.solver}
         options |= {"num": self.alphas or 100} if own else {}
+        options |= {"ratio": self.ratio} if own and not isinstance(posed.penalty, Counting) else {}
         validating: dict[str, Any] = {
             "second": self.second,
             "metric": self.metric,

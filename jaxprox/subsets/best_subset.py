@@ -23,7 +23,6 @@ from jaxprox.losses.padding import padded
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.lanes import is_on_host, over_lanes, repeated
 from jaxprox.runtime.meshes import on_any_mesh
-from jaxprox.runtime.profile import profile
 from jaxprox.subsets.capacity import Capacity
 from jaxprox.subsets.chain import Effort
 from jaxprox.subsets.collinear import warn_above_rank, warn_of_collinear_gain
@@ -44,6 +43,12 @@ def require_effort(effort: Any) -> int:
     return 0 if effort == 0 else require_count(effort, "effort", 10**5)
 
 
+def is_wide(mode: str) -> bool:
+    if mode not in ("auto", "wide"):
+        raise ValueError(f"For a subset search, mode must be 'auto' or 'wide', but is {mode!r}.")
+    return mode == "wide"
+
+
 def is_small(problem: Problem) -> bool:
     return is_framed(problem) and len(problem.x0) <= _FEW_COLUMNS
 
@@ -56,21 +61,17 @@ def search(walks: Walks, effort: int) -> Solution:
     if effort and not walks.form.plain:  # from one start, every lane's first descent is the same
         starts, each = walks.each(starts, Effort(0, 2)).x, Effort(20, 8, 2 * effort)
     elif effort:
-        each = (
-            Effort(60, 0, 6 * effort - 1)
-            if profile().cheap_loops
-            else Effort(20, 0, 2 * effort - 1)
-        )
+        each = Effort(20, 0, 2 * effort - 1) if walks.wide else Effort(60, 0, 6 * effort - 1)
     lanes = lane_count(walks) if effort else 1
     found = walks.each(repeated(take(starts, 0), lanes), each if effort else QUICK)
     return take(found, found.value.argmin())
 
 
 def _alone(
-    problem: Problem, seed: Any, effort: int, capacity: int | None, mesh: Mesh | None
+    problem: Problem, seed: Any, effort: int, wide: bool, capacity: int | None, mesh: Mesh | None
 ) -> Solution:
     problem = prepare(replace(problem, loss=padded(problem.loss)))
-    walks = Walks.of(as_subset_problem(problem, "best_subset"), "lam", seed, capacity, mesh)
+    walks = Walks.of(as_subset_problem(problem, "best_subset"), "lam", seed, capacity, mesh, wide)
     return finished(problem, search(walks, effort))
 
 
@@ -87,6 +88,7 @@ def search_each(
     varying: Varying,
     seed: Any,
     effort: int,
+    wide: bool,
     capacity: int | None = None,
     mesh: Mesh | None = None,
 ) -> Solution:
@@ -97,7 +99,9 @@ def search_each(
         widest = with_lane(problem, {name: leaf.max(axis=0) for name, leaf in counts.items()})
         capacity = Capacity.of(widest, capacity, traced=True).now
     width = max(1, Walks.of(problem, capacity=capacity).width // 16)
-    return over_lanes(_lane, (problem, seed, effort, capacity, None), varying, mesh, width=width)
+    return over_lanes(
+        _lane, (problem, seed, effort, wide, capacity, None), varying, mesh, width=width
+    )
 
 
 @on_any_mesh
@@ -112,6 +116,7 @@ def best_subset(
     mesh: Mesh | None = None,
     warn: bool = True,
     in_axes: Sequence[Any] | None = None,
+    mode: str = "auto",
 ) -> Solution:
     """Search for the best support under `L0` or `GroupL0`. It does not prove global optimality.
 
@@ -130,17 +135,26 @@ def best_subset(
         warn: Whether an eager call warns about its status, a size above the rank of `A`, or a
             column that would help but is too nearly collinear for the search.
         in_axes: For a batch of λ, sizes, data or starts, as for `minimize_batch`.
+        mode: `"wide"` makes 16 short walks in place of 2 long ones. That takes far fewer passes,
+            which suits an accelerator, and may end at another support.
     """
-    settings = seed_of(key), require_effort(effort), capacity, as_lane_mesh(mesh, loss)
+    settings = (
+        seed_of(key),
+        require_effort(effort),
+        is_wide(mode),
+        capacity,
+        as_lane_mesh(mesh, loss),
+    )
+    method = "wide moves" if mode == "wide" else "moves"
     given = make_problem(loss, penalty, x0)
     if in_axes is not None:
         first, varying = split(given, in_axes)
         given = as_subset_problem(finalise(first), "best_subset")
         solutions = search_each(given, canonical(varying), *settings)
-        return reported(jax.device_put(solutions), given.loss, warn)
+        return reported(jax.device_put(solutions), given, warn, method)
     given = as_subset_problem(finalise(given), "best_subset")
     solution = _alone(given, *settings)
     if warn and not is_traced((given, solution)) and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1:
         warn_above_rank(given, solution.x)
         warn_of_collinear_gain(given, solution)
-    return reported(jax.device_put(solution), given.loss, warn)
+    return reported(jax.device_put(solution), given, warn, method)

@@ -1,5 +1,7 @@
 """What an eager search says when the columns are too nearly dependent for its answer to hold."""
 
+from typing import Any
+
 import jax
 import numpy as np
 from jaxtyping import Array
@@ -8,7 +10,6 @@ from jaxprox.core.inputs import is_sharded
 from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.padding import host_weights
 from jaxprox.penalties.sparsity.l0 import L0
@@ -40,7 +41,7 @@ def warn_above_rank(problem: Problem, x: Array) -> None:
         )
 
 
-def warn_of_collinear_gain(problem: Problem[LeastSquares, L0], solution: Solution) -> None:
+def warn_of_collinear_gain(problem: Problem[Any, Any], solution: Solution) -> None:
     """The moves take a column for spanned if the support leaves a `negligible` share of it.
 
     This measures those columns by QR in float64, and warns if adding one would lower `F`.

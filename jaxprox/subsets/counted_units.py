@@ -12,7 +12,7 @@ from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.subsets.flat_problem import Counting
 
 
-def negligible(v: Array) -> float:
+def negligible(v: Any) -> float:
     """The share of a column's squared norm below which what is left of it is rounding error."""
     return 2 * epsilon(v) ** (2 / 3)
 

@@ -119,7 +119,7 @@ def local_search(
     status = jnp.where(last.improved, Status.step_limit.value, last.solution.status)
     full = room.is_full(held_units(frozen, last.solution.x))
     solution = conclude(given, frame, replace(last.solution, status=status), full)
-    return reported(solution, given.loss, warn)
+    return reported(solution, given, warn, f"swaps around {given.method}")
 
 
 @jax.jit

@@ -20,7 +20,6 @@ from jaxprox.engine.problem import Options
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.runtime.lanes import is_on_host, over_lanes, repeated
-from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program, program
 from jaxprox.runtime.progress import repeat
 from jaxprox.runtime.threads import map_on_cores
@@ -41,8 +40,8 @@ _IDLE_ROUNDS, _MAX_ROUNDS = 2, 10  # these, and the walks' patience, are multipl
 
 
 def lane_count(walks: Walks) -> int:
-    """It does not follow the number of cores, so that the answer does not."""
-    return max(2 if profile().cheap_loops else 16, walks.mesh.size if walks.mesh else 0)
+    """It does not follow the cores or the devices, so that the answer does not."""
+    return 16 if walks.wide else 2
 
 
 class _Search(NamedTuple):
@@ -120,9 +119,8 @@ def recombine(walks: Walks, effort: int) -> Solution:
     problem, frame = flattened(given)
     flat = _Flat(problem, _roughened(problem, walks.form.plain is not False), frame, given.x0)
     count = lanes * max(2, _STARTS // lanes)
-    # An accelerator has many short walks in place of a few long ones.
-    first, later = _LONG_WALKS if profile().cheap_loops else _SHORT_WALKS
-    pilots = walks.each(repeated(given.x0, 1 if profile().cheap_loops else lanes), QUICK)
+    first, later = _SHORT_WALKS if walks.wide else _LONG_WALKS
+    pilots = walks.each(repeated(given.x0, lanes if walks.wide else 1), QUICK)
     pilot = take(pilots, pilots.value.argmin())
     jobs: list[Callable[[], Any]] = [
         lambda: _first_starts(flat, pilot, seed, count),

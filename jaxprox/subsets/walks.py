@@ -41,6 +41,7 @@ class Walks(NamedTuple):
     form: Form
     seed: Any
     mesh: Mesh | None
+    wide: bool  # many short walks, which suit an accelerator, in place of a few long ones
 
     @classmethod
     def of(
@@ -50,10 +51,11 @@ class Walks(NamedTuple):
         seed: Any = None,
         capacity: int | None = None,
         mesh: Mesh | None = None,
+        wide: bool = False,
     ) -> "Walks":
         room = Capacity.of(problem, capacity, is_traced((problem, seed)) or is_staging())
         seed = np.uint32(0) if seed is None else seed
-        return cls(stop_gradient(problem), Form(name, room, is_plain(problem)), seed, mesh)
+        return cls(stop_gradient(problem), Form(name, room, is_plain(problem)), seed, mesh, wide)
 
     @property
     def width(self) -> int:
@@ -124,8 +126,8 @@ class Walks(NamedTuple):
     def along(
         self, rows: Varying, values: Any, starts: PyTree, effort: Effort, most: int = _NO_LIMIT
     ) -> tuple[Solution, Any]:
-        """`run`, but on an accelerator the links are lanes too, all from their row's start."""
-        if profile().cheap_loops:
+        """`run`, but if `wide` the links are lanes too, all from their row's start."""
+        if not self.wide:
             return self.run(rows, values, starts, effort, most=most)
         lanes, links = values.shape
         rows, starts = take(on_host((rows, starts)), np.repeat(np.arange(lanes), links))

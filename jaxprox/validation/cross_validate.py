@@ -18,26 +18,33 @@ from jaxprox.engine.batching.devices import as_lane_mesh
 from jaxprox.engine.batching.tiles import default_width
 from jaxprox.engine.problem import LossLike, Problem
 from jaxprox.engine.report import reported
+from jaxprox.engine.route import refuse_unused
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.base import as_loss
 from jaxprox.losses.padding import padded
 from jaxprox.paths.l0_grid import STRATEGIES
-from jaxprox.paths.over_grid import Grid, at, choose_mode, sweep
+from jaxprox.paths.over_grid import Grid, at, sweep
 from jaxprox.paths.path import (
-    LONGEST_GRID,
     Path,
     make_grid_problem,
     on_own_grid,
     read_grid,
-    uses_moves,
+)
+from jaxprox.paths.route import (
+    LONGEST_GRID,
+    NUM,
+    RATIO,
+    check_grid_options,
+    method_name,
+    route_path,
 )
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.lanes import joined, on_host, over_lanes, repeated, stacked
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.runtime.progress import shown
 from jaxprox.solvers.base import Solver
-from jaxprox.subsets.best_subset import require_effort
+from jaxprox.subsets.best_subset import is_wide, require_effort
 from jaxprox.subsets.flat_problem import Counting
 from jaxprox.validation.folds import Folds, fold_lanes, make_folds
 from jaxprox.validation.l0_folds import SubsetPaths
@@ -74,14 +81,15 @@ def _by_sweeps(
     mesh: Mesh | None,
     progress: bool,
 ) -> list[Solution]:
-    """The paths of all settings and fits, as one batch. A mesh takes the λ of each in turn."""
+    """The paths of all settings and fits, as one batch. A mesh takes those, or each one's λ."""
     lanes = joined(
         [(own, *repeated(grid[1:], folds.fits)) for own, grid in zip(rows, grids, strict=True)]
     )
-    shared, count = (problem, grids[0].name, mode, mesh), len(rows) * folds.fits
-    if mesh is None:
+    by_lam, count = mesh is not None and mode == "batch", len(rows) * folds.fits
+    shared = problem, grids[0].name, mode, mesh if by_lam else None
+    if not by_lam:
         width = default_width(problem, {}) // len(grids[0].values)
-        solved = over_lanes(_swept, shared, lanes, width=max(width, 1), progress=progress)
+        solved = over_lanes(_swept, shared, lanes, mesh, width=max(width, 1), progress=progress)
     else:
         solved = stacked([_swept(shared, take(lanes, i)) for i in shown(range(count), progress)])
     return [take(solved, np.s_[i : i + folds.fits]) for i in range(0, count, folds.fits)]
@@ -103,8 +111,8 @@ def cross_validate(
     strategy: str = "decreasing",
     effort: int | None = 1,
     refine: bool = True,
-    num: int = 100,
-    ratio: float = 0.01,
+    num: int = NUM,
+    ratio: float = RATIO,
     mode: str = "auto",
     tol: Any = None,
     stop: str = "stationarity",
@@ -126,7 +134,9 @@ def cross_validate(
         strategy: For `L0` and `GroupL0`: `"decreasing"`, `"increasing"`, or `"adaptive"`, which
             starts from the better end and turns round when the error says so.
         effort: For those two: `best_subset`'s effort at the plausible λ, or `None` for none.
-        refine: For those two: whether to solve from `x0` too at the best λ, and keep the better.
+        refine: For those two: whether to solve from `x0` too at the best λ, and keep the fit
+            with the lower training objective.
+        mode: For those two, `"auto"` or `"wide"`, as in `best_subset`. Otherwise as in `path`.
         metric: `"deviance"`, `"squared"`, `"absolute"`, `"misclassification"`, `"auc"` or
             `"concordance"`; the errors of the last two are one less them. Or a function
             `metric(y, prediction, sample_weight=...)`, which is low for good predictions of the
@@ -169,22 +179,34 @@ def cross_validate(
     labels: list[dict[str, Any]] = [{} if name is None else {name: value} for value in values]
 
     if isinstance(penalty, Counting):
-        paths = SubsetPaths(problem, split, rows, given, mesh)
-        paths.trace(uses_moves(problem, solver, strategy), strategy, num, progress)
+        way = "adaptive" if strategy == "adaptive" else route_path(problem, strategy, None)
+        check_grid_options(problem, way, given is not None, num, ratio)
+        paths = SubsetPaths(split, is_wide(mode), problem, rows, given, way, mesh)
+        paths.follow(num, progress)
         if effort is not None:
             paths.deepen(seed_of(key), effort, progress)
         if refine:
             paths.refine()
-        results = [paths.results(setting) for setting in range(len(rows))]
+        results = [
+            (*paths.results(s), np.transpose([stop.errors for stop in paths.in_order(s)]))
+            for s in range(len(rows))
+        ]
     else:
+        unused = {
+            "strategy": (strategy, "decreasing"),
+            "effort": (effort, 1),
+            "refine": (refine, True),
+        }
+        refuse_unused("without L0 or GroupL0", **unused)
+        way = route_path(problem, mode, mesh)
+        check_grid_options(problem, way, given is not None, num, ratio)
         grids = [given] * len(rows) if given else []
         for own in [] if given else rows:
             started, grid = on_own_grid(with_lane(problem, take(own, 0)), num, ratio)
             own |= start_leaves(repeated(on_host(started.x0), split.fits))
             grids.append(Grid("lam", *on_host(grid[1:])))
-        mode = choose_mode(problem, solver, mode, mesh)
         results = []
-        swept = _by_sweeps(problem, split, rows, grids, mode, mesh, progress)
+        swept = _by_sweeps(problem, split, rows, grids, way, mesh, progress)
         for own, grid, solved in zip(rows, grids, swept, strict=True):
             for blend in relaxed(problem, own, grid, solved) if relax else [solved]:
                 results.append((grid, blend, split.errors(blend.x)))
@@ -193,12 +215,15 @@ def cross_validate(
         )
 
     each = [
-        CrossValidation(Path.of(take(solved, 0), grid), *jax.device_put((errors, label or None)))
+        CrossValidation(
+            reported(Path.of(take(solved, 0), grid), base, False, method_name(problem, way)),
+            *jax.device_put((errors, label or None)),
+        )
         for (grid, solved, errors), label in zip(results, labels, strict=True)
     ]
     lowest = np.array([np.nan_to_num(errors.mean(0), nan=np.inf).min() for *_, errors in results])
     best = int(np.argmin(lowest))
-    reported(results[best][1], base.loss, warn)
+    reported(results[best][1], base, warn)
     if not labels[0]:
         return each[0]
     return replace(each[best], second_errors=jax.device_put(lowest), second_results=tuple(each))

@@ -1,46 +1,30 @@
 """Validates an ℓ0 model: quick paths first, then the full search where it matters.
 
-A *setting* is one value of the second grid. The settings, their folds and their values of λ are
-the lanes of each step.
+Held-out errors say where to search. They never choose between two fits at one λ, which would
+flatter them: the lower training objective does.
 """
 
-from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any
 
-import jax
 import numpy as np
-from jax.sharding import Mesh
 
-from jaxprox.core.trees import is_complex, real_dtype, take
-from jaxprox.engine.batching.axes import Varying, start_leaves, with_lane
-from jaxprox.engine.problem import Problem
+from jaxprox.core.trees import is_complex, take
+from jaxprox.engine.batching.axes import Varying, with_lane
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.variables.frame import Frame
-from jaxprox.paths.l0_grid import RANGE, Stop, Walker, first_entry, largest_support
-from jaxprox.paths.lam_max import top_of_path
-from jaxprox.paths.over_grid import Grid, at
-from jaxprox.paths.path import by_solver
-from jaxprox.penalties.sparsity.l0 import L0
-from jaxprox.runtime.lanes import joined, on_host, over_lanes, repeated, stacked
+from jaxprox.paths.l0_follower import Follower
+from jaxprox.paths.l0_grid import Stop, largest_support
+from jaxprox.runtime.lanes import stacked
 from jaxprox.runtime.profile import profile
-from jaxprox.runtime.progress import shown
 from jaxprox.subsets.best_subset import is_small, search
 from jaxprox.subsets.chain import Effort
-from jaxprox.subsets.flat_problem import as_subset_problem
-from jaxprox.subsets.walks import LINKS, Walks, finished
+from jaxprox.subsets.walks import LINKS, Walks
 from jaxprox.validation.folds import Folds
 
-_FALL = 0.75  # from one λ to the next
 _PATIENCE = 8  # points past the best, after which a path of our own choosing may end
 _HOPELESS = 1.25  # if its error is this many times the best
 _ANCHORS = (1, 0.5, 0.25, 0.125)  # times the quick path's best λ, which is too large
 _PLAUSIBLE, _LARGE = 1.6, 0.75  # times the best error, and of the largest support of a path
 _MANY = 24  # units. With room for fewer, a search at the largest supports is not worth its time.
-_BRISK = Effort(8, 2)
-
-
-def _solved(problem: Problem, leaves: Varying) -> Solution:
-    return by_solver(with_lane(problem, leaves))
 
 
 def _searched(shared: tuple[Walks, int], leaves: Varying) -> Solution:
@@ -48,84 +32,17 @@ def _searched(shared: tuple[Walks, int], leaves: Varying) -> Solution:
     return search(walks._replace(problem=with_lane(walks.problem, leaves)), effort)
 
 
-class SubsetPaths:
-    """For each setting, the path of each fold on one grid. `rows[s]` has a lane for each fit."""
+class SubsetPaths(Follower):
+    """A `Follower` whose fits are all the data and then the folds."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        folds: Folds,
-        rows: list[Varying],
-        grid: Grid | None,
-        mesh: Mesh | None,
-    ) -> None:
-        self.grid, self.name = grid, "lam" if grid is None else grid.name
-        self.problem = (
-            problem if grid is None else at(problem, self.name, np.max(on_host(grid.values)))
-        )
-        self.folds, self.rows, self.mesh = folds, rows, mesh
-        self.stops: list[list[Stop]] = [[] for _ in rows]
-        self.starts = repeated(on_host(problem.x0), folds.fits)
-        self.moves = False
+    effort = Effort(8, 2)
 
-    def _walks(self, seed: Any = None) -> Walks:
-        return Walks.of(as_subset_problem(self.problem, "effort"), self.name, seed, mesh=self.mesh)
+    def __init__(self, folds: Folds, wide: bool, *path: Any) -> None:
+        self.folds, self.fits, self.wide = folds, folds.fits, wide
+        super().__init__(*path)
 
-    def _full(self, setting: int) -> Problem:
-        return with_lane(self.problem, take(self.rows[setting], 0))
-
-    def _stops(self, values: Iterable[float], solutions: Solution) -> list[Stop]:
-        """`solutions` has an axis of fits, and then one of values."""
-        count = solutions.value.shape[1]
-        xs = take(
-            solutions.x, np.s_[:, np.minimum(np.arange(-(-count // LINKS) * LINKS), count - 1)]
-        )
-        errors = self.folds.errors(xs)
-        return [Stop(v, take(solutions, np.s_[:, i]), errors[:, i]) for i, v in enumerate(values)]
-
-    def _by_fit(self, tree: Any) -> Any:
-        return jax.tree.map(lambda a: a.reshape(-1, self.folds.fits, *a.shape[1:]), tree)
-
-    def _chains(self, chains: list[tuple[int, Any, Any]], most: int = 2**30) -> list[list[Stop]]:
-        """The stops of each setting, values and starts, up to where a fit holds `most` units."""
-        links = max(len(values) for _, values, _ in chains)
-        grids = [np.pad(values, (0, links - len(values)), "edge") for _, values, _ in chains]
-        rows, table, starts = joined(
-            [
-                (self.rows[s], repeated(g, self.folds.fits), x)
-                for (s, _, x), g in zip(chains, grids, strict=True)
-            ]
-        )
-        solutions, held = self._by_fit(self._walks().along(rows, table, starts, _BRISK, most))
-        made = np.all(held >= 0, axis=1).sum(axis=1)
-        return [
-            self._stops(chain[1][: made[i]], take(solutions, i)) for i, chain in enumerate(chains)
-        ]
-
-    def _each(
-        self, job: Any, shared: Any, points: list[tuple[int, float, Any]], **how: Any
-    ) -> list[Stop]:
-        """A stop for each setting, value and starts, by `job`."""
-        kind = jax.dtypes.canonicalize_dtype(float)
-        lanes = [
-            self.rows[s]
-            | {f"penalty.{self.name}": np.full(self.folds.fits, value, kind)}
-            | start_leaves(x)
-            for s, value, x in points
-        ]
-        found = self._by_fit(over_lanes(job, shared, joined(lanes), self.mesh, **how))
-        return [
-            self._stops([point[1]], take(found, np.s_[i, :, None]))[0]
-            for i, point in enumerate(points)
-        ]
-
-    def _visits(self, points: list[tuple[int, float, Stop | None]]) -> list[Stop]:
-        starts = [
-            (s, value, last.solutions.x if last else self.starts) for s, value, last in points
-        ]
-        if not self.moves:
-            return self._each(_solved, self.problem, starts)
-        return [stops[0] for stops in self._chains([(s, [value], x) for s, value, x in starts])]
+    def _errors(self, xs: Any) -> np.ndarray:
+        return self.folds.errors(xs)
 
     def _best(self, setting: int) -> int:
         return int(np.argmin([stop.error for stop in self.stops[setting]]))
@@ -138,71 +55,6 @@ class SubsetPaths:
     def _is_past_its_best(self, setting: int) -> bool:
         late = len(self.stops[setting]) > self._best(setting) + _PATIENCE
         return late and self._is_hopeless(setting, -1)
-
-    def _by_moves(self, num: int, progress: bool) -> None:
-        settings, own = range(len(self.rows)), self.grid is None
-        if self.grid is None:
-            nulls = self._visits([(s, 1e30, None) for s in settings])
-            tops = [first_entry(self._full(s), take(nulls[s].solutions.x, 0)) for s in settings]
-            shares = _FALL ** np.arange(min(num, np.log(RANGE) // np.log(_FALL) + 1))
-            grids, most = (
-                np.outer(tops, shares),
-                min(largest_support(self.problem) + 1, self._usable()),
-            )
-        else:
-            sparsest = np.unique(-self.grid.falls * on_host(self.grid.values)) * -self.grid.falls
-            grids, most = np.tile(sparsest, (len(settings), 1)), 2**30
-        for first in shown(range(0, grids.shape[1], LINKS), progress):
-            going = [s for s in settings if len(self.stops[s]) == first]
-            going = [s for s in going if not (own and first and self._is_past_its_best(s))]
-            going = [s for s in going if not first or self._held(self.stops[s][-1]) < most]
-            if not going:
-                break
-            starts = {s: self.stops[s][-1].solutions.x if first else self.starts for s in going}
-            chains = [(s, grids[s, first : first + LINKS], starts[s]) for s in going]
-            for s, stops in zip(going, self._chains(chains, most), strict=True):
-                self.stops[s] += stops
-
-    def _usable(self) -> int:
-        """The coordinates whose columns are not zero. A path that holds them all is at its end."""
-        used = int(np.count_nonzero(np.asarray(cast(Frame, self.problem.frame).norms)))
-        return used if isinstance(self.problem.penalty, L0) else 2**30
-
-    def _held(self, stop: Stop) -> int:
-        return self._walks().most_held(stop.solutions.x)
-
-    def _by_solver(self, strategy: str, num: int, progress: bool) -> None:
-        if self.grid is not None:
-            falling = (self.name == "lam") == (strategy == "decreasing")
-            for value in shown(sorted(set(self.grid.values.tolist()), reverse=falling), progress):
-                points = [
-                    (s, value, stops[-1] if stops else None) for s, stops in enumerate(self.stops)
-                ]
-                for stops, stop in zip(self.stops, self._visits(points), strict=True):
-                    stops.append(stop)
-            return
-        for s, stops in enumerate(self.stops):
-
-            def visit(lam: float, last: Stop | None, s: int = s) -> Stop:
-                return self._visits([(s, lam, last)])[0]
-
-            top = float(top_of_path(at(self._full(s), "lam", 1.0))[0])
-            for stop in shown(
-                Walker(self._full(s), visit, top, False, num).stops(strategy), progress
-            ):
-                stops.append(stop)
-                if strategy == "decreasing" and self._is_past_its_best(s):
-                    break
-
-    def trace(self, moves: bool, strategy: str, num: int, progress: bool) -> None:
-        """Fill `stops`, from the sparsest."""
-        self.moves = moves
-        if moves:
-            self._by_moves(num, progress)
-        else:
-            self._by_solver(strategy, num, progress)
-        for stops in self.stops:
-            stops.sort(key=lambda stop: -stop.lam if self.name == "lam" else stop.lam)
 
     def _offer(self, setting: int, index: int, new: Stop) -> bool:
         """Keep each solution whose training objective is lower. Returns whether any was."""
@@ -291,23 +143,8 @@ class SubsetPaths:
                 self._spread(s, self._search(s, [best], seed, effort, progress), 2)
 
     def refine(self) -> None:
-        """At the best λ, solve from the start too, and keep whichever validates better."""
+        """At the best λ, solve from the start too, and keep whichever has the lower objective."""
         best = [self._best(s) for s in range(len(self.stops))]
         fresh = self._visits([(s, self.stops[s][i].lam, None) for s, i in enumerate(best)])
-        for stops, i, stop in zip(self.stops, best, fresh, strict=True):
-            stops[i] = min(stops[i], stop, key=lambda stop: stop.error)
-
-    def results(self, setting: int) -> tuple[Grid, Solution, np.ndarray]:
-        """The grid, the solutions with an axis of fits and one of values, and the errors."""
-        by_value = {stop.lam: stop for stop in self.stops[setting]}
-        values = list(by_value) if self.grid is None else self.grid.values.tolist()
-        grid = self.grid or Grid("lam", np.array(values, real_dtype(self.problem.x0)))
-        stops = [by_value[value] for value in values]
-        solved = jax.tree.map(
-            lambda a: a.swapaxes(0, 1), stacked([stop.solutions for stop in stops])
-        )
-        for fit, i in np.argwhere(solved.status) if self.moves else ():
-            own = at(with_lane(self.problem, take(self.rows[setting], fit)), self.name, values[i])
-            mended = finished(own, take(solved, (fit, i)))
-            jax.tree.map(lambda a, new, at=(fit, i): a.__setitem__(at, new), solved, mended)
-        return grid, solved, np.transpose([stop.errors for stop in stops])
+        for setting, (index, stop) in enumerate(zip(best, fresh, strict=True)):
+            self._offer(setting, index, stop)

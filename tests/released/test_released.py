@@ -123,7 +123,9 @@ def test_a_checkpoint_goes_on_from_a_file_and_from_a_pickle(name):
         for source in (folder / "checkpoints" / f"{name}.ckpt", part.checkpoint):
             held = record.solve(name, resume=source, max_steps=2, warn=False)
             close(held.x, part.x, 1e-12)
-            assert jax.tree.leaves((held.steps, held.stats)) == jax.tree.leaves((2, part.stats))
+            assert jax.tree.leaves((held.steps, held.stats)) == jax.tree.leaves(
+                (part.steps, part.stats)
+            )
             done = record.solve(name, resume=source)
             assert done.converged
             close(done.x, expected, 1e-5)

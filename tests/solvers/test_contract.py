@@ -55,7 +55,7 @@ def accuracy(solver, usual):
 def test_every_solver_is_listed():
     exported = [getattr(jp, name) for name in jp.__all__]
     solvers = {kind for kind in exported if isinstance(kind, type) and issubclass(kind, jp.Solver)}
-    assert solvers - {jp.Solver} == {type(solver) for solver in SOLVERS}
+    assert solvers - {jp.Solver, jp.Auto} == {type(solver) for solver in SOLVERS}
 
 
 def test_a_batch_of_awkward_cases_and_its_derivative(solver):

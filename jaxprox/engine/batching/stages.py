@@ -4,7 +4,6 @@ Most steps of an ℓ0 solve only polish a support that has settled. One Newton f
 replaces them, and the search before it needs few digits.
 """
 
-from jaxprox.core.component import behaves_as
 from typing import Any
 
 import jax
@@ -14,6 +13,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array
 
 from jaxprox.core.closure import hoist_closures
+from jaxprox.core.component import behaves_as
 from jaxprox.core.inputs import canonical
 from jaxprox.core.trees import (
     is_complex,
@@ -45,7 +45,7 @@ def for_search(problem: Problem, dtype: Any) -> Problem | None:
     """A problem that is not yet finalised, in `dtype` if that is the narrower type."""
     if dtype is None:
         return None
-    if np.dnot behaves_as(dtype, np.float32, np.float64):
+    if np.dtype(dtype) not in (np.float32, np.float64):
         raise ValueError(f"search_dtype must be float32 or float64, but is {np.dtype(dtype)}.")
     if problem.options.trace_length:
         raise ValueError("A trace has one type, so it does not go with search_dtype.")
@@ -59,7 +59,7 @@ def _has_fit(problem: Problem) -> bool:
     loss, options = problem.loss, problem.options
     if not (has_columns(loss) and isinstance(loss.operator, Dense)) or is_complex(problem.x0):
         return False
-    plain = options.guided and type(options.test) is Stationarity and not options.trace_length
+    plain = options.assisted and type(options.test) is Stationarity and not options.trace_length
     return plain and behaves_as(problem.penalty, L0) and loss.operator.matrix.size >= _LARGE
 
 

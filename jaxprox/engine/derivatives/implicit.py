@@ -36,7 +36,7 @@ from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.rare import rarely
-from jaxprox.solvers.splitting.terms import Balanced, on_data
+from jaxprox.solvers.splitting.terms import balanced, on_data
 
 T = TypeVar("T")
 
@@ -51,7 +51,7 @@ def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> tuple[Array, Arra
     rhs, apply = rhs / jnp.where(scale > 0, scale, 1), jax.jit(apply)
     goal, loose = tol * jnp.linalg.norm(rhs), jnp.maximum(finest**0.6, 10 * tol)
     quick = conjugate_gradients(
-        apply, rhs, lambda now: (jnp.linalg.norm(now.left) > goal) & (now.count < limit)
+        apply, rhs, lambda now: (jnp.linalg.norm(now.left) > goal) & (now.steps < limit)
     )
     solved = is_sound(rhs - quick.left, quick.x, rhs, loose)
     found = rarely(
@@ -137,9 +137,9 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     def working(model: tuple[Any, Any]) -> tuple[Loss, Penalty]:
         loss, frame = given.with_matrix(model[0]).applied(model[0])
         if frame.unit is None:
-            return model[0], Balanced.of(model[1], x)
+            return model[0], balanced(model[1], x)
         loss = loss if frame.anchor is None else _Anchored(loss, model[1], frame)
-        return loss, Balanced.of(model[1].in_units(frame.units(x)), x)
+        return loss, balanced(model[1].in_units(frame.units(x)), x)
 
     frame = given.with_matrix(model[0]).applied(model[0])[1]
     own, own_change = eqx.filter_jvp(working, (model,), (change,))
@@ -173,6 +173,7 @@ def where_usable(usable: Array, tree: T) -> T:
 
     Even times zero a NaN would spread, so a failed lane must compute a good lane's derivative.
     """
+    structure: Any
     leaves, structure = jax.tree.flatten(tree)
     places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
     others = _stand_ins(usable, stop_gradient([leaves[i] for i in places]))

@@ -94,7 +94,7 @@ def _newton(
     def goes_on(now: Iterate) -> Array:
         hopeful = first + now.gain > allowed
         limit = jnp.where(hopeful, min(_LONGEST, 4 * len(r)), min(brief, 3 * len(r)))
-        return (max_abs(now.left) > noise) & (now.count < limit)
+        return (max_abs(now.left) > noise) & (now.steps < limit)
 
     # Where the curvature is negative or lost, the objective will tell how far to go.
     found = conjugate_gradients(
@@ -104,7 +104,7 @@ def _newton(
         least=eps**2,
         last_length=lambda size, bent, _: size / bent,
     )
-    return size * (r + face.J(found.x)), (first + found.gain) * size * size, found.count + 1
+    return size * (r + face.J(found.x)), (first + found.gain) * size * size, found.steps + 1
 
 
 def _descended(
@@ -183,7 +183,7 @@ def _energy(problem: Problem, at: Derivatives, x: PyTree, value: Array) -> tuple
             own = jnp.divide(*loss.pearson(x))
         size = jnp.fmin(size, own + jnp.abs(problem.penalty(x)))
     energy = SLACK * size + bent
-    if isinstance(problem.loss, LinearModel):  # on separable classes all of that tends to zero
+    if isinstance(loss, LinearModel):  # on separable classes all of that tends to zero
         zero = jnp.zeros_like(loss.target)
         energy += 0.01 * jnp.fmin(
             jnp.abs(loss.at_image(zero)), jnp.sum(jnp.abs(loss.slopes(zero) ** 2))
@@ -217,7 +217,7 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         allowed = jnp.maximum(tol**2 * energy, lost)
         brief = _BRIEF_UNSCALED if norms is None else _BRIEF
         noise = 0 * step if norms is None else epsilon(x) * step * jnp.sqrt(size)
-        damping = 0 if norms is None else 16 * epsilon(x)
+        damping = 0 if norms is None else 4 * epsilon(x)
         d, predicted, products = _newton(
             face, -step * subgradient * moves, noise, step * allowed, brief, damping
         )

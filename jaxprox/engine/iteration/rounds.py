@@ -44,7 +44,7 @@ _STALLED, _STEP_LIMIT = Status.stalled.value, Status.step_limit.value
 
 def _is_helped(problem: Problem) -> bool:
     """Whether a slow run is interrupted for Newton steps. That would lose a splitting's state."""
-    return problem.options.guided and not problem.solver.splits
+    return problem.options.assisted and not problem.solver.splits
 
 
 def _patience(problem: Problem) -> float:
@@ -137,7 +137,7 @@ def _safe_gradient(problem: Problem) -> Any:
     plain = (
         isinstance(loss, LeastSquares)
         and isinstance(loss.operator, Dense)
-        and problem.options.guided
+        and problem.options.assisted
     )
     if not plain or not (penalty.convex or isinstance(penalty, L0)) or is_complex(problem.x0):
         return SETTLED
@@ -196,7 +196,7 @@ def checked(problem: Problem, solution: Solution) -> Check:
     # Differences give a solver few digits in float32, but the check must still mean something.
     slack = 100 if problem.solver.own_tolerances and tol.dtype.itemsize < 8 else 1
     found = check(own, frame.inward(solution.x), solution.step_size / frame.step_unit, tol / slack)
-    x = found.x if problem.options.guided else solution.x
+    x = found.x if problem.options.assisted else solution.x
     return found._replace(measure=slack * found.measure, x=x)
 
 
@@ -224,7 +224,7 @@ def following(
     passes, refuted = _passes(problem, solution), found.measure > tol
     converged, sound = passes & ~refuted, status <= _STALLED
     has_steps = solution.steps < problem.options.max_steps
-    jumps = problem.options.guided & (found.gain > 0)
+    jumps = problem.options.assisted & (found.gain > 0)
     fell = solution.value + rounding(solution.value) < before.value
     untried = jumps & (plan.patience != _BETWEEN_JUMPS)
     hope = untried | fell | (status == _STEP_LIMIT) | solution.converged & (solution.residual > 0)

@@ -13,7 +13,7 @@ from jaxprox.engine.solution import Solution, Status
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.linear import LinearModel
 from jaxprox.runtime.programs import cold_program
-from jaxprox.solvers.splitting.terms import Balanced, on_data
+from jaxprox.solvers.splitting.terms import balanced, on_data
 
 _BLUR = 1e-3  # the share of the objective that rounding `x` may cost
 
@@ -49,9 +49,9 @@ class Working(NamedTuple):
         loss, penalty = on_data(problem.loss, problem.penalty, x0)
         loss, frame = problem.frame.applied(loss)
         if frame.unit is None:
-            return cls(replace(problem, penalty=Balanced.of(problem.penalty, x0)), frame)
+            return cls(replace(problem, penalty=balanced(problem.penalty, x0)), frame)
         penalty = with_precision(penalty, real_dtype(x0)).in_units(frame.units(x0))
-        penalty, options = Balanced.of(penalty, x0), problem.options
+        penalty, options = balanced(penalty, x0), problem.options
         if type(options.test) is Stationarity and isinstance(loss, LinearModel):
             options = replace(options, test=Stationarity(_chance(loss, frame)))
         x0 = frame.start(x0)

@@ -178,8 +178,8 @@ class System(NamedTuple):
             return jnp.where(free, image, 0)
 
         def goes_on(now: Iterate) -> Array:
-            return (now.count == 0) | (max_abs(now.left) > accuracy) & (
-                now.count <= _MAX_ITERATIONS
+            return (now.steps == 0) | (max_abs(now.left) > accuracy) & (
+                now.steps <= _MAX_ITERATIONS
             )
 
         # Against negative curvature, a first step is that of the reweighted convex problem.

@@ -48,7 +48,7 @@ def value_and_infeasibility(
         here = there if is_constraining(term.penalty) else term.value(image)
         value, size = value + here, size + jnp.abs(here)
         worst = jnp.maximum(worst, ratio(max_abs(image - u), norm * reach))
-        if is_constraining(term.penalty):
+        if is_constraining(term.penalty) and term.penalty.separable:
             bound = jnp.abs(u - term.forward(jnp.zeros_like(v)))
             own = row_sizes(term.times, v, 1) + step * jnp.abs(y)
             own += jnp.where(bound > 0, bound, epsilon(v) ** 0.5 * norm * reach)

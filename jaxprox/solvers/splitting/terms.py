@@ -39,21 +39,6 @@ class Balanced(Penalty):
     penalty: Penalty
     units: list[Any]  # for each link, or `None` to leave it as it is
 
-    @classmethod
-    def of(cls, penalty: Penalty, x: PyTree) -> Penalty:
-        def units(link: Link) -> Any:
-            if link.forward is None or not (
-                link.penalty.separable and is_constraining(link.penalty)
-            ):
-                return None
-            term = Term.of(link, x)
-            sizes = jax.lax.stop_gradient(row_sizes(term.times, jnp.ones_like(to_reals(x))))
-            sizes = jnp.where(sizes > 0, sizes / jnp.max(sizes), 1)
-            return from_reals(jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(sizes)[1] - 1), term.like)
-
-        found = [units(link) for link in penalty.split().links]
-        return cls(penalty, found) if jax.tree.leaves(found) else penalty
-
     def __call__(self, x: PyTree) -> Array:
         return self.penalty(x)
 
@@ -61,16 +46,31 @@ class Balanced(Penalty):
         return self.penalty.prox(x, step)
 
     def split(self) -> Split:
-        def balanced(link: Link, units: Any) -> Link:
+        def scaled(link: Link, units: Any) -> Link:
             return Link(link.penalty.in_units(units), lambda x: otu.tree_div(link.image(x), units))
 
         direct, links = self.penalty.split()
         pairs = zip(links, self.units, strict=True)
-        return Split(direct, tuple(link if u is None else balanced(link, u) for link, u in pairs))
+        return Split(direct, tuple(link if u is None else scaled(link, u) for link, u in pairs))
 
     @property
     def convex(self) -> bool:
         return self.penalty.convex
+
+
+def balanced(penalty: Penalty, x: PyTree) -> Penalty:
+    """The penalty as `Balanced`, if it has a linked box."""
+
+    def units(link: Link) -> Any:
+        if link.forward is None or not (link.penalty.separable and is_constraining(link.penalty)):
+            return None
+        term = Term.of(link, x)
+        sizes = jax.lax.stop_gradient(row_sizes(term.times, jnp.ones_like(to_reals(x))))
+        sizes = jnp.where(sizes > 0, sizes / jnp.max(sizes), 1)
+        return from_reals(jnp.ldexp(jnp.ones_like(sizes), jnp.frexp(sizes)[1] - 1), term.like)
+
+    found = [units(link) for link in penalty.split().links]
+    return Balanced(penalty, found) if jax.tree.leaves(found) else penalty
 
 
 class Term(NamedTuple):

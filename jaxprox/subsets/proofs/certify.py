@@ -40,7 +40,7 @@ class Certificate(eqx.Module):
     Attributes:
         x: The best solution.
         value: Its objective.
-        bound: No `x` has a lower objective. If only rounding parts the two, it is `value`.
+        bound: No `x` has a lower objective. If only rounding keeps the gap open, it is `value`.
         gap: `(value − bound)/value`.
         optimal: Whether that is within the `gap` asked for.
         nodes: How many visits the tree's nodes had.
@@ -216,12 +216,11 @@ def certify(
         value = value if value < np.inf else tree.best[0]  # a bound of the box was rounded
     # Rounding `x` to a narrower type costs what that type cannot tell from zero.
     noise = max(tree.noise(value), (4 * np.finfo(real).eps) ** 2 * tree.model.scale)
-    top = real.type(value)
-    floor = top if value - tree.bound <= noise else real.type(tree.bound)
-    floor = (
-        floor if floor == top or float(floor) <= tree.bound else np.nextafter(floor, real.type(0))
-    )
+    top, floor = real.type(value), real.type(min(tree.bound, value))
+    floor = floor if float(floor) <= tree.bound else np.nextafter(floor, real.type(0))
     found = (float(top) - float(floor)) / float(top) if top > floor else 0.0
+    if found > gap and value - tree.bound <= noise:
+        floor, found = top, 0.0
     optimal = found <= gap
     point, top, floor = jax.device_put((x, top, floor))
     return Certificate(

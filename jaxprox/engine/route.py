@@ -1,0 +1,47 @@
+"""Which method solves a problem. This is the only dispatch for solves.
+
+It reads the loss, the penalty and the options. It never reads the device, the mesh, or whether the
+call is traced, so those cannot change the answer.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxprox.penalties.base import Penalty
+from jaxprox.solvers.auto import Auto
+from jaxprox.solvers.base import Solver
+
+_AUTO = Auto()
+
+
+class Route(NamedTuple):
+    solver: Solver
+    assisted: bool  # whether the engine helps it, as `Auto` describes
+    is_default: bool  # whether the user left the choice to us, so that a path may make its own
+
+
+def route(penalty: Penalty, solver: Any, stop: str, keep_best: bool) -> Route:
+    """The solver for this problem. It raises if that has no use for an option."""
+    asked = _AUTO if solver is None else solver
+    if not isinstance(asked, Solver):
+        raise TypeError(f"solver must be a Solver such as NPG(), but is {solver!r}.")
+    found = Route(asked, asked.is_scale_free, False)
+    if isinstance(asked, Auto):
+        found = Route(asked.iterative(penalty), True, asked.solver is None)
+    name = type(found.solver).__name__
+    if not found.solver.splits and not penalty.has_prox:
+        raise TypeError(
+            f"{name} needs a prox, and none is known for {penalty!r}. Leave out solver, or name "
+            "PrimalDual, ThreeOperator or AugmentedLagrangian."
+        )
+    if found.solver.splits and stop != "stationarity":
+        raise ValueError(f"stop={stop!r} cannot tell when {name} is done.")
+    if found.solver.splits and keep_best:
+        raise ValueError(f"keep_best needs feasible iterates, which {name} lacks.")
+    return found
+
+
+def refuse_unused(why: str, **options: tuple[Any, Any]) -> None:
+    """Each option is its value and its default, which is all that may be given."""
+    for name, (value, default) in options.items():
+        if value != default:
+            raise ValueError(f"{name}={value!r} has no use {why}. Leave it out.")
