@@ -19,6 +19,7 @@ NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 LAYERS = [
     "core",
     "runtime",
+    "qp",
     "losses penalties",
     "solvers",
     "engine",

@@ -35,6 +35,10 @@ def is_complex(x: PyTree) -> bool:
     return any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in jax.tree.leaves(x))
 
 
+def is_real_vector(x: PyTree) -> bool:
+    return getattr(x, "ndim", None) == 1 and not is_complex(x)
+
+
 def with_precision(tree: T, real: np.dtype) -> T:
     """Give each floating leaf the precision of `real`. Complex leaves stay complex."""
 
@@ -72,6 +76,23 @@ def sums(*terms: Array) -> tuple[Array, ...]:
 @sums.defjvp
 def _sums_jvp(terms: Any, tangents: Any) -> Any:
     return sums(*terms), tuple(map(jnp.sum, tangents))
+
+
+def reduced(tops: list[Array], totals: list[Array]) -> tuple[list[Array], list[Array]]:
+    """The largest magnitude in each of `tops` and the sum of each of `totals`, in a single pass.
+
+    All are real, and of one shape. XLA compiles one kernel for it, and up to three for each alone.
+    """
+    terms = (*map(jnp.abs, tops), *(total.astype(tops[0].dtype) for total in totals))
+    zeros = tuple(np.zeros((), term.dtype) for term in terms)
+
+    def merge(a: Any, b: Any) -> tuple[Array, ...]:
+        return tuple(
+            (jax.lax.max if i < len(tops) else jax.lax.add)(a[i], b[i]) for i in range(len(a))
+        )
+
+    found = jax.lax.reduce(terms, zeros, merge, range(terms[0].ndim))
+    return list(found[: len(tops)]), list(found[len(tops) :])
 
 
 def arbitrary(v: Array) -> Array:

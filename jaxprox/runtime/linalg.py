@@ -46,6 +46,38 @@ def cho_solve(lower: Array, right: Array) -> Array:
     return jax.scipy.linalg.cho_solve((lower, True), right)
 
 
+def _by_lapack(matrix: Array, wanted: Any) -> Array:
+    lower = jax.lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    eye = jnp.eye(len(matrix), dtype=matrix.dtype)
+    return jax.lax.linalg.triangular_solve(lower, eye, left_side=True, lower=True).T
+
+
+_in_turns = jax.custom_batching.custom_vmap(_by_lapack)
+
+
+@_in_turns.def_vmap
+def _each_wanted(count: int, batched: Any, matrices: Array, wanted: Array) -> tuple[Array, bool]:
+    if not batched[0]:
+        return _in_turns(matrices, jnp.any(wanted)), False
+
+    def one(i: Array, found: Array) -> Array:
+        matrix = jax.lax.dynamic_index_in_dim(
+            matrices, i, keepdims=False, allow_negative_indices=False
+        )
+        inverse = _in_turns(matrix, True)
+        return jax.lax.dynamic_update_index_in_dim(
+            found, inverse, i, 0, allow_negative_indices=False
+        )
+
+    last = jnp.max(jnp.where(wanted, jnp.arange(count) + 1, 0))
+    return jax.lax.fori_loop(0, last, one, jnp.zeros_like(matrices)), True
+
+
+def inverse_cholesky(matrix: Array, wanted: Any = True) -> Array:
+    """`L⁻ᵀ`, where `LLᵀ = matrix`, or NaN. A lane that is not `wanted` may skip it."""
+    return (_in_turns if profile().cheap_loops else _by_lapack)(matrix, jnp.asarray(wanted))
+
+
 def solve_each(matrices: Array, right: Array) -> Array:
     """`matrices⁻¹ @ right` by Gauss–Jordan steps, with no pivoting: for tiny definite ones."""
     size = matrices.shape[-1]

@@ -4,11 +4,13 @@ Under `vmap`, a `cond` runs both branches in every lane, and a loop runs every l
 the slowest. Here the lanes that want the work are gathered, a few at a time.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from jaxprox.core.trees import select, take
@@ -46,6 +48,36 @@ def while_wanted(
     return _gathering(alone, call, width)(constants, state)[1]
 
 
+def _packing(lanes: Any, wanted: bool) -> tuple[Callable[[Any], Any], Callable[[Any], Any]]:
+    """To and from a form in which each lane's numbers and vectors are one row of floats.
+
+    XLA compiles a gather and a scatter for each array. Counts stay exact up to 2²⁴.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(lanes)
+    floats = [a.dtype for a in leaves if jnp.issubdtype(a.dtype, jnp.floating)]
+    joins = [wanted and a.ndim <= 2 and np.can_cast(a.dtype, float) for a in leaves]
+    if not floats or not any(joins):
+        return (lambda tree: tree), (lambda tree: tree)
+    real = max(floats, key=lambda dtype: dtype.itemsize)
+
+    def packed(tree: Any) -> Any:
+        pairs = list(zip(jax.tree.leaves(tree), joins, strict=True))
+        row = [(a if a.ndim > 1 else a[:, None]).astype(real) for a, join in pairs if join]
+        return jnp.concatenate(row, axis=1), [a for a, join in pairs if not join]
+
+    def unpacked(rows: Any) -> Any:
+        found, start, others = [], 0, iter(rows[1])
+        for like, join in zip(leaves, joins, strict=True):
+            if join:
+                part = rows[0][:, start : (start := start + math.prod(like.shape[1:]))]
+                part = part.reshape(len(part), *like.shape[1:]).astype(like.dtype)
+            found.append(part if join else next(others))
+        return structure.unflatten(found)
+
+    return packed, unpacked
+
+
 def _gathering(alone: Callable[..., Any], call: Callable[..., Any], width: int) -> Any:
     loop = jax.custom_batching.custom_vmap(alone)
 
@@ -56,24 +88,29 @@ def _gathering(alone: Callable[..., Any], call: Callable[..., Any], width: int) 
 
         state, axes = jax.tree.map(full, state, batched[1]), [0 if b else None for b in batched[0]]
 
-        def some(state: Any) -> Any:
-            if count <= width:
-                return jax.vmap(select)(
-                    state[0], jax.vmap(call, (axes, 0))(constants, state[1]), state
-                )
+        def together(state: Any) -> Any:
+            return jax.vmap(select)(state[0], jax.vmap(call, (axes, 0))(constants, state[1]), state)
+
+        def some(rows: Any) -> Any:
+            wanted = unpacked(rows)[0]
             if width == 1:
-                index = jnp.argmax(state[0])
+                index = jnp.argmax(wanted)
             else:
-                index = jax.lax.top_k(state[0].astype(jnp.float32), width)[1]
+                index = jax.lax.top_k(wanted.astype(jnp.float32), width)[1]
             own = [c if axis is None else c[index] for c, axis in zip(constants, axes, strict=True)]
-            old = take(state, index)
+            old = unpacked(take(rows, index))
             if width == 1:
                 new = call(own, old[1])
             else:
-                new = jax.vmap(select)(old[0], jax.vmap(call, (axes, 0))(own, old[1]), old)
-            return jax.tree.map(lambda a, b: a.at[index].set(b, unique_indices=True), state, new)
+                new, index = jax.vmap(call, (axes, 0))(own, old[1]), jnp.where(old[0], index, count)
+            return jax.tree.map(lambda a, b: a.at[index].set(b, mode="drop"), rows, packed(new))
 
-        state = jax.lax.while_loop(lambda state: jnp.any(state[0]), some, state)
+        if count <= width:
+            state = jax.lax.while_loop(lambda state: jnp.any(state[0]), together, state)
+        else:
+            packed, unpacked = _packing(state, width > 1)
+            rows = jax.lax.while_loop(lambda rows: jnp.any(unpacked(rows)[0]), some, packed(state))
+            state = unpacked(rows)
         return state, jax.tree.map(lambda _: True, state)
 
     return loop
