@@ -4,9 +4,11 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from jaxprox import _moved
+from jaxprox.core.status import Status
 from jaxprox.engine.checkpoint import Checkpoint
+from jaxprox.engine.derivatives.smoothed import Relative
 from jaxprox.engine.minimize import minimize, minimize_batch, multistart
-from jaxprox.engine.solution import ConvergenceWarning, Solution, Status, Trace
+from jaxprox.engine.solution import ConvergenceWarning, Solution, Trace
 from jaxprox.losses.base import Loss
 from jaxprox.losses.black_box import BlackBox
 from jaxprox.losses.cox import Cox
@@ -57,6 +59,7 @@ if TYPE_CHECKING:
     from jaxprox.penalties.constraints.polyhedron import Polyhedron
     from jaxprox.penalties.sparsity.slope import Slope
     from jaxprox.penalties.sparsity.sparse_group import SparseGroupL1
+    from jaxprox.penalties.structured.entropy import Entropy
     from jaxprox.penalties.structured.pinball import Pinball
     from jaxprox.penalties.structured.spectral import NuclearNorm, PositiveSemidefinite, Rank
     from jaxprox.penalties.structured.total_variation import TotalVariation
@@ -117,6 +120,7 @@ __all__ = [
     "Dual",
     "DualOnRejection",
     "ElasticNet",
+    "Entropy",
     "ExactHessian",
     "FISTA",
     "Fixed",
@@ -162,6 +166,7 @@ __all__ = [
     "Quadratic",
     "Rank",
     "RegularizedBCD",
+    "Relative",
     "SCAD",
     "Selection",
     "Simplex",
@@ -212,6 +217,7 @@ _LATER = {
     "engine.unroll": "unroll",
     "penalties.constraints.affine": "Affine HalfSpace Hyperplane",
     "penalties.constraints.box_section": "BoxSection",
+    "penalties.structured.entropy": "Entropy",
     "penalties.structured.pinball": "Pinball",
     "penalties.constraints.polyhedron": "Polyhedron",
     "penalties.sparsity.slope": "Slope",

@@ -35,10 +35,13 @@ _MOVED = {
 }
 
 
+_SPLIT_OFF = {"Sum": "jaxprox.penalties.combining.adding"}  # classes that left their module
+
+
 def _found_in(module: str, name: str) -> Any:
     if name.startswith("__"):  # tools that walk `sys.modules` must not import anything
         raise AttributeError(name)
-    return getattr(importlib.import_module(module), name)
+    return getattr(importlib.import_module(_SPLIT_OFF.get(name, module)), name)
 
 
 def keep_old_names() -> None:

@@ -8,7 +8,8 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.core.status import Status
+from jaxprox.engine.solution import Solution
 from jaxprox.paths.path import Path
 from jaxprox.subsets.proofs.certify import Certificate
 from jaxprox.validation.result import CrossValidation

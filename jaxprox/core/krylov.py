@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import Linear, epsilon
+from jaxprox.core.trees import Linear, epsilon, matmul, sums
 
 
 class Iterate(NamedTuple):
@@ -69,11 +69,12 @@ def least_squares(apply: Linear, rhs: Array, tol: Any, limit: int) -> tuple[Arra
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, left, direction, last, count, _ = carry
         slope = apply(left)
-        size, missed = jnp.sum(slope * slope), jnp.linalg.norm(left)
+        size, missed = sums(slope * slope, left * left)
+        missed = jnp.sqrt(missed)
         direction = slope + size / last * direction
         image = apply(direction)
         moves = (jnp.sqrt(size) > flat * missed) & (missed > goal) & (count < limit)
-        length = jnp.where(moves, size / jnp.sum(image * image), 0)
+        length = jnp.where(moves, size / matmul(image, image), 0)
         return x + length * direction, left - length * image, direction, size, count + 1, moves
 
     none, one = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype)

@@ -14,12 +14,13 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Stored, is_valid
+from jaxprox.core.status import RUNNING, Status
 from jaxprox.core.trees import epsilon, flatten, max_abs, only_if, replace, select, stop_gradient
 from jaxprox.engine.derivatives.implicit import differentiable
-from jaxprox.engine.iteration.loop import RUNNING, Lane, begin, finish, prepared, run
+from jaxprox.engine.iteration.loop import Lane, begin, finish, prepared, run
 from jaxprox.engine.iteration.rounds import Plan, blank, joined
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import Lanes, as_solved
 from jaxprox.runtime.programs import program
 from jaxprox.solvers.parts.points import rounding

@@ -5,10 +5,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from jaxprox.core.status import Status
 from jaxprox.core.trees import is_traced, replace
 from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import ConvergenceWarning, Label, Solution, Status
+from jaxprox.engine.solution import ConvergenceWarning, Label, Solution
 from jaxprox.losses.base import Loss
 from jaxprox.losses.columns import stored
 from jaxprox.losses.linear import LinearModel, column_moments

@@ -6,11 +6,17 @@ call is traced, so those cannot change the answer.
 
 from typing import Any, NamedTuple
 
+from jaxprox.core.trees import is_real_vector
+from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.combining.sums import is_constraining
+from jaxprox.penalties.constraints.affine import Affine
+from jaxprox.penalties.constraints.polyhedron import Polyhedron
 from jaxprox.solvers.auto import Auto
 from jaxprox.solvers.base import Solver
 
 _AUTO = Auto()
+QP_COORDINATES, QP_ROWS = 512, 2**14
 
 
 class Route(NamedTuple):
@@ -38,6 +44,24 @@ def route(penalty: Penalty, solver: Any, stop: str, keep_best: bool) -> Route:
     if found.solver.splits and keep_best:
         raise ValueError(f"keep_best needs feasible iterates, which {name} lacks.")
     return found
+
+
+def is_quadratic_program(problem: Any) -> bool:
+    """Whether `minimize` takes the QP solver, in place of the trials of `problem.solver`.
+
+    It does for a dense quadratic of moderate size under linear constraints and ℓ1 terms. Least
+    squares keeps to `NPG` where the prox is cheap, since that runs on centred columns.
+    """
+    loss, penalty, x, options = problem.loss, problem.penalty, problem.x0, problem.options
+    plain = options.test.is_checked and not (options.trace_length or options.keep_best)
+    if not (options.is_default and plain and loss.has_matrix_form and is_real_vector(x)):
+        return False
+    terms = penalty.summands
+    if len(x) > QP_COORDINATES or not all(h.is_polyhedral for h in terms):
+        return False
+    has_rows = not penalty.has_prox or any(isinstance(h, Polyhedron | Affine) for h in terms)
+    few = sum(getattr(getattr(h, "K", x), "shape", (0,))[0] for h in terms) <= QP_ROWS
+    return few and (has_rows or is_constraining(penalty) and not isinstance(loss, LinearModel))
 
 
 def refuse_unused(why: str, **options: tuple[Any, Any]) -> None:

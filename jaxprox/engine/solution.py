@@ -1,7 +1,6 @@
 """What a solve returns."""
 
 import dataclasses
-import enum
 from typing import Any
 
 import equinox as eqx
@@ -11,56 +10,9 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Stored
+from jaxprox.core.status import Status
 from jaxprox.core.trees import is_traced, size, take
 from jaxprox.solvers.base import Stats
-
-
-class Status(enum.IntEnum):
-    """Why a solve ended. `Solution.status` holds these as integers, so that it can be batched."""
-
-    converged = 0
-    step_limit = 1
-    stalled = 2
-    capacity_full = 3
-    non_finite = 4
-    invalid_input = 5
-    infeasible = 6
-    unbounded = 7
-
-    @property
-    def message(self) -> str:
-        """The status as a sentence, with what to try."""
-        return _MESSAGES[self]
-
-
-_MESSAGES = {
-    Status.converged: "The stopping test holds.",
-    Status.step_limit: ("The step limit was reached. Try a larger max_steps or a looser tol."),
-    Status.stalled: (
-        "The line search stalled. Try a looser tol or 64-bit floats, and check that the loss is "
-        "smooth and its gradient right."
-    ),
-    Status.capacity_full: (
-        "The support filled the capacity of the search, so a larger one may be better. Try a "
-        "larger capacity."
-    ),
-    Status.non_finite: (
-        "The objective or its gradient is not finite. Check the data for NaN and infinity, and "
-        "try a start inside the domain of the loss."
-    ),
-    Status.invalid_input: (
-        "A parameter is out of its range. Try the same values outside jit and vmap, one problem "
-        "at a time, for an error that names it."
-    ),
-    Status.infeasible: (
-        "The problem is infeasible: no point meets all the constraints. Check their signs and "
-        "bounds, or turn one into a penalty."
-    ),
-    Status.unbounded: (
-        "The problem is unbounded: the objective falls without limit. Add a bound, or a term that "
-        "grows faster."
-    ),
-}
 
 
 class ConvergenceWarning(UserWarning):
@@ -105,6 +57,9 @@ class Solution(Stored):
         trace: The history, if `trace=True` asked for it.
         checkpoint: The state to go on from, if `resumable=True` asked for it.
         aux: What else the loss returned at `x`, with `has_aux=True`.
+        duals: A multiplier for each term of the penalty, in the order written, if the method is
+            `"QP"` or the penalty is one convex set. It has an entry for each row of a term that has
+            rows, and is shaped like `x` for any other: `∇f + Σ Kᵀy = 0`.
     """
 
     x: PyTree
@@ -117,7 +72,8 @@ class Solution(Stored):
     trace: Trace | None = None
     checkpoint: Any = None
     aux: Any = eqx.field(default=None, kw_only=True)
-    _duals: Any = eqx.field(default=None, kw_only=True)
+    duals: Any = eqx.field(default=None, kw_only=True)
+    _duals: Any = eqx.field(default=None, kw_only=True)  # in the solver's own form
     _method: Label = eqx.field(default=Label("unknown"), kw_only=True, static=True)
 
     @property

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxprox.core.trees import is_staging, is_traced, only_if, replace, take
 from jaxprox.engine.batching.axes import Varying, across, lane_count, with_lane
+from jaxprox.engine.batching.mapped import as_one_batch
 from jaxprox.engine.batching.tiles import default_width, for_tiles, run_tiles
 from jaxprox.engine.iteration import rounds
 from jaxprox.engine.iteration.loop import run_solver
@@ -150,7 +151,9 @@ def _after(problem: Problem, varying: Varying, width: int | None, *rest: Any) ->
 def solve(problem: Problem, varying: Varying | None = None, width: int | None = None) -> Solution:
     """Solve the problem, or every lane of `varying`, at most `width` at a time."""
     varying = varying or {}
-    if is_traced((problem, varying)) or is_staging():
+    if is_traced((problem, varying)):
+        return as_one_batch(_in_one_program, problem, varying, width)
+    if is_staging():
         return _in_one_program(problem, varying, width)
     if problem.frame is None and _uses_frame(problem):
         on_columns = Frame.applies(problem.loss) or problem.solver.splits

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxprox.core.component import require_count
+from jaxprox.core.status import RUNNING
 from jaxprox.core.trees import replace, stop_gradient
 from jaxprox.engine.iteration.loop import (
-    RUNNING,
     Lane,
     advance,
     begin,

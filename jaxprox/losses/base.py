@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Collection
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,15 @@ from jaxprox.core.trees import is_complex, real_dtype, with_precision
 from jaxprox.losses.lanczos import spectral_radius
 
 
+class MatrixForm(NamedTuple):
+    """`½xᵀQx + qᵀx` with a symmetric `Q`, or `½‖root·x − target‖² + qᵀx` if there is a `root`."""
+
+    Q: Array
+    q: Array
+    root: Any = None
+    target: Any = None
+
+
 class Loss(Component):
     """Base class of losses. A subclass defines `__call__`; everything else has a default."""
 
@@ -26,6 +35,24 @@ class Loss(Component):
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:
         """The value `f(x)`, a real scalar."""
+
+    def __add__(self, other: Any) -> "Loss":
+        """The sum with another loss, or with any function of `x`."""
+        from jaxprox.losses.added import AddedLosses
+
+        is_loss = callable(other) and not hasattr(other, "prox")
+        return AddedLosses((self, as_loss(other))) if is_loss else NotImplemented
+
+    def __radd__(self, other: Any) -> "Loss":
+        return self if isinstance(other, int) and other == 0 else self.__add__(other)  # for `sum`
+
+    @property
+    def has_matrix_form(self) -> bool:
+        """Whether it is a real quadratic with stored matrices, which `matrix_form` gives."""
+        return False
+
+    def matrix_form(self) -> MatrixForm:
+        raise NotImplementedError
 
     def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
         """`f(x)` and its gradient: for complex `x`, the conjugate of what `jax.grad` returns."""

@@ -3,15 +3,17 @@
 from collections.abc import Collection
 from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.component import data, static
+from jaxprox.core.component import behaves_as, data, static
 from jaxprox.core.inputs import is_sharded
-from jaxprox.core.trees import replace
-from jaxprox.losses.base import Loss
+from jaxprox.core.trees import is_complex, matmul, replace
+from jaxprox.losses.base import Loss, MatrixForm
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.matrices import Dense
+from jaxprox.penalties.groups import root
 from jaxprox.runtime import linalg
 
 
@@ -57,6 +59,17 @@ class LeastSquares(LinearModel):
 
     def conjugate(self, slope: Array, target: Array) -> Array:
         return slope * (slope / 2 + target)
+
+    @property
+    def has_matrix_form(self) -> bool:
+        dense = isinstance(self.A, jax.Array) and not self._sharded
+        return dense and behaves_as(self, LeastSquares) and not is_complex((self.A, self.b))
+
+    def matrix_form(self) -> MatrixForm:
+        A, b = self.A, self.b
+        if self.weights is not None:
+            A, b = A * root(self.weights)[:, None], b * root(self.weights)
+        return MatrixForm(matmul(A.T, A), jnp.zeros_like(A[0]), A, b)
 
     def for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
         # A factorisation costs about as many trials as there are columns, and a lane takes dozens.

@@ -5,10 +5,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.component import data
+from jaxprox.core.component import behaves_as, data
 from jaxprox.core.inputs import as_data, as_variable
+from jaxprox.core.sparse import is_sparse
 from jaxprox.core.trees import inner, is_complex, max_abs, real_dtype, with_precision
-from jaxprox.losses.base import Loss
+from jaxprox.losses.base import Loss, MatrixForm
 from jaxprox.losses.matrices import as_linear_map, as_operator
 from jaxprox.losses.operators import Operator
 
@@ -47,6 +48,15 @@ class Quadratic(Loss):
         if jnp.shape(x) != self.c.shape:
             raise ValueError(f"c has shape {self.c.shape}, but x has shape {jnp.shape(x)}.")
         return inner(x, 0.5 * as_operator(self.Q)(x) + self.c)
+
+    @property
+    def has_matrix_form(self) -> bool:
+        stored = not isinstance(self.Q, Operator)
+        return stored and behaves_as(self, Quadratic) and not is_complex(self.c)
+
+    def matrix_form(self) -> MatrixForm:
+        Q = self.Q.todense() if is_sparse(self.Q) else self.Q
+        return MatrixForm((Q + Q.T) / 2, self.c)
 
     def zeros(self) -> Array:
         return jnp.zeros_like(self.c)

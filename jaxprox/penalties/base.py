@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Protocol, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,13 +10,14 @@ import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox.core.component import Component, Spec, enforce, parameters
+from jaxprox.core.component import Component, Spec, declares, enforce, parameters
 from jaxprox.core.inputs import as_variable, canonical
 from jaxprox.core.spread import BATCH_HINT, spread
 from jaxprox.core.trees import (
     flatten,
     is_complex,
     is_traced,
+    matmul,
     real_dtype,
     replace,
     size,
@@ -24,10 +25,18 @@ from jaxprox.core.trees import (
     with_precision,
 )
 from jaxprox.penalties.units import one_unit, powers_of_two
+from jaxprox.qp.form import Rows
 from jaxprox.runtime.programs import program
 
 Pieces = list[tuple[Any, Any]]
 """For each quadratic piece of a separable term, its `(a, b)` in `a|x| + ½bx² + constant`."""
+
+
+class Polyhedral(Protocol):
+    """A penalty that the QP solver takes."""
+
+    def rows(self, x: Array) -> list[Rows]:
+        """The penalty on a real vector like `x`."""
 
 
 class Link(NamedTuple):
@@ -52,6 +61,9 @@ class Split(NamedTuple):
 
 class Penalty(Component):
     """Base class of penalties and sets. A subclass defines `__call__` and `prox`."""
+
+    # Whether `lam` only decides the support, so that a solution has no derivative in it.
+    lam_only_chooses: ClassVar[bool] = False
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:
@@ -95,6 +107,23 @@ class Penalty(Component):
         from jaxprox.penalties.combining.sums import Composed
 
         return Composed(self, K, b)
+
+    def around(self, center: Any) -> "Penalty":
+        """`x ↦ h(x − center)`. It keeps `h`'s prox, so what `h` makes zero is exactly `center`."""
+        from jaxprox.penalties.combining.around import Around
+
+        return Around(self, center)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        """Whether it is convex and piecewise linear, and has `rows` that say so."""
+        return declares(self, "rows", "__call__", "prox", "_prox", "_project", "_value", "terms")
+
+    def multiplier(self, x: Array, ys: list[Array]) -> Array:
+        """Its entry in `Solution.duals`, from the multipliers of its `rows`: a subgradient."""
+        blocks = zip(cast(Polyhedral, self).rows(x), ys, strict=True)
+        pulls = (y if rows.matrix is None else matmul(y, rows.matrix) for rows, y in blocks)
+        return sum(pulls, jnp.zeros_like(x))
 
     @property
     def summands(self) -> tuple["Penalty", ...]:

@@ -6,30 +6,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
 
-from jaxprox.core.component import enforce, require_count
+from jaxprox.core.component import enforce, require_count, static
 from jaxprox.core.inputs import canonical
 from jaxprox.core.random import seed_of
-from jaxprox.core.trees import is_traced, replace, take
+from jaxprox.core.trees import is_traced, replace, stop_gradient, take
 from jaxprox.engine.batching.axes import Varying, split, with_lane
 from jaxprox.engine.batching.devices import as_lane_mesh
+from jaxprox.engine.derivatives.smoothed import Method, as_smoothing, smoothed
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.padding import padded
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.combining.tilted import untilted
 from jaxprox.runtime.lanes import is_on_host, over_lanes, repeated
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.subsets.capacity import Capacity
-from jaxprox.subsets.chain import Effort
+from jaxprox.subsets.chain import Effort, Form, Task, chain
 from jaxprox.subsets.collinear import warn_above_rank, warn_of_collinear_gain
 from jaxprox.subsets.flat_problem import (
     SubsetProblem,
     as_subset_problem,
     is_framed,
+    is_plain,
 )
 from jaxprox.subsets.recombination import lane_count, recombine
 from jaxprox.subsets.walks import QUICK, Walks, finished
@@ -75,12 +79,34 @@ def _alone(
     return finished(problem, search(walks, effort))
 
 
+class _ByMoves(Method):
+    """Solves the tilted problems of a smoothed gradient, by a quick walk from the solution."""
+
+    capacity: Capacity = static()
+
+    def solve(self, problem: Problem, near: Solution) -> Solution:
+        penalty, tilt = untilted(problem.penalty)
+        own = as_subset_problem(
+            prepare(replace(problem, penalty=penalty, solver=None)), "smoothing"
+        )
+        lam, most = repeated(canonical(own.penalty.lam), 1), 2**30
+        task = Task(lam, near.x, 1, most, QUICK, np.uint32(0), 0, tilt)
+        found = take(chain(own, Form("lam", self.capacity, is_plain(own)), task)[0], 0)
+        return replace(near, x=found.x, status=found.status)
+
+
 def _lane(shared: tuple[Any, ...], leaves: Varying) -> Solution:
     problem, *settings = shared
     own = leaves if is_traced(leaves) else jax.device_put(leaves)
     problem = with_lane(problem, own)
     enforce((problem.loss, problem.penalty), problem.x0)
     return _alone(problem, *settings)
+
+
+def _widest(problem: SubsetProblem, varying: Varying) -> SubsetProblem:
+    """With the largest count of any lane, which a capacity that cannot grow must hold."""
+    counts = {name: leaf for name, leaf in varying.items() if name.startswith("penalty.max_")}
+    return with_lane(problem, {name: leaf.max(axis=0) for name, leaf in counts.items()})
 
 
 def search_each(
@@ -94,10 +120,7 @@ def search_each(
 ) -> Solution:
     """A search for each lane."""
     if mesh is not None or not is_on_host(problem, varying, seed):
-        # Their capacity cannot grow, so it must hold the largest count of any lane.
-        counts = {name: leaf for name, leaf in varying.items() if name.startswith("penalty.max_")}
-        widest = with_lane(problem, {name: leaf.max(axis=0) for name, leaf in counts.items()})
-        capacity = Capacity.of(widest, capacity, traced=True).now
+        capacity = Capacity.of(_widest(problem, varying), capacity, traced=True).now
     width = max(1, Walks.of(problem, capacity=capacity).width // 16)
     return over_lanes(
         _lane, (problem, seed, effort, wide, capacity, None), varying, mesh, width=width
@@ -117,6 +140,7 @@ def best_subset(
     warn: bool = True,
     in_axes: Sequence[Any] | None = None,
     mode: str = "auto",
+    smoothing: Any = None,
 ) -> Solution:
     """Search for the best support under `L0` or `GroupL0`. It does not prove global optimality.
 
@@ -137,6 +161,7 @@ def best_subset(
         in_axes: For a batch of λ, sizes, data or starts, as for `minimize_batch`.
         mode: `"wide"` makes 16 short walks in place of 2 long ones. That takes far fewer passes,
             which suits an accelerator, and may end at another support.
+        smoothing: As for `minimize`. The tilted problems get full-refit moves from the solution.
     """
     settings = (
         seed_of(key),
@@ -147,14 +172,20 @@ def best_subset(
     )
     method = "wide moves" if mode == "wide" else "moves"
     given = make_problem(loss, penalty, x0)
-    if in_axes is not None:
-        first, varying = split(given, in_axes)
-        given = as_subset_problem(finalise(first), "best_subset")
-        solutions = search_each(given, canonical(varying), *settings)
-        return reported(jax.device_put(solutions), given, warn, method)
-    given = as_subset_problem(finalise(given), "best_subset")
-    solution = _alone(given, *settings)
-    if warn and not is_traced((given, solution)) and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1:
+    first, varying = (given, {}) if in_axes is None else split(given, in_axes)
+    given, varying = as_subset_problem(finalise(first), "best_subset"), canonical(varying)
+    smoothing = as_smoothing(smoothing)
+    own, lanes = (given, varying) if smoothing is None else stop_gradient((given, varying))
+    solution = search_each(own, lanes, *settings) if lanes else _alone(own, *settings)
+    if smoothing is not None:
+        by_moves = _ByMoves(Capacity.of(_widest(given, varying), capacity, traced=True))
+        solution = smoothed(given, varying, jax.device_put(solution), smoothing, by_moves)
+    if (
+        warn
+        and not varying
+        and not is_traced((given, solution))
+        and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1
+    ):
         warn_above_rank(given, solution.x)
         warn_of_collinear_gain(given, solution)
     return reported(jax.device_put(solution), given, warn, method)

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.random import hashed, uniform
+from jaxprox.core.status import Status
 from jaxprox.core.trees import flatten, max_abs, only_if, ratio, replace, scatter, select, unflatten
 from jaxprox.engine.iteration.stopping import Stationarity, gradient_unit
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import Working, restored
+from jaxprox.losses.added import Linear
 from jaxprox.runtime.programs import program
 from jaxprox.solvers.base import Stats
 from jaxprox.subsets.capacity import Capacity, held_units
@@ -41,6 +43,7 @@ class Task(NamedTuple):
     effort: Effort
     seed: Any
     stream: Any  # tells lanes with one seed apart
+    tilt: Any = None  # a linear term, for a smoothed gradient
 
 
 class Form(NamedTuple):
@@ -61,7 +64,9 @@ def _shaken(units: Units, v: Array, seed: Array) -> tuple[Array, Array]:
     return cleared, jnp.maximum(jnp.where(leaves, 0, sizes), others)
 
 
-def _walked(problem: SubsetProblem, v: Array, effort: Effort, seed: Array, form: Form) -> Array:
+def _walked(
+    problem: SubsetProblem, v: Array, effort: Effort, seed: Array, form: Form, tilt: Any
+) -> Array:
     units, squares = Units.of(problem.penalty, len(v)), cast(PlainProblem, problem)
 
     def walk(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -70,7 +75,7 @@ def _walked(problem: SubsetProblem, v: Array, effort: Effort, seed: Array, form:
         slots = units.slots(sizes, form.capacity.now)
 
         def exact() -> tuple[Array, Array]:
-            return tabu_walk(squares, v, slots, own, effort.patience)
+            return tabu_walk(squares, v, slots, own, effort.patience, tilt)
 
         def checked() -> tuple[Array, Array]:
             return descend(problem, v, slots, effort.tries)
@@ -109,10 +114,14 @@ def chain(given: SubsetProblem, form: Form, task: Task) -> tuple[Solution, Array
     if form.plain and len(own.x0) <= _SHORTENED_COLUMNS:
         own = replace(own, loss=loss.shortened())
 
+    tilt = None if task.tilt is None else frame.pulled(task.tilt)
+    if tilt is not None and not form.plain:
+        own, form = replace(own, loss=own.loss + Linear(tilt)), form._replace(plain=False)
+
     def link(i: Array, v: Array) -> tuple[Solution, Array]:
         value = jax.tree.map(lambda values: values[i], task.values)
         problem = as_vector(replace(own, penalty=replace(own.penalty, **{form.name: value})))
-        v = _walked(problem, v, task.effort, hashed(task.seed, task.stream), form)
+        v = _walked(problem, v, task.effort, hashed(task.seed, task.stream), form, tilt)
         return _judged(problem, v), held_units(problem, v)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.status import Status
 from jaxprox.core.trees import flatten, is_complex, is_traced, replace, unflatten
 from jaxprox.engine.derivatives.implicit import differentiable
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.engine.variables.working import Working, restored
 from jaxprox.losses.base import Loss

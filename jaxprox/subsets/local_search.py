@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.status import Status
 from jaxprox.core.trees import is_traced, only_if, replace, size, stop_gradient
 from jaxprox.engine.minimize import solve_one
 from jaxprox.engine.problem import LossLike, finalise, make_problem
 from jaxprox.engine.report import reported
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.padding import padded
 from jaxprox.penalties.base import Penalty

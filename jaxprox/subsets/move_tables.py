@@ -26,6 +26,7 @@ class Design(NamedTuple):
     b: Array
     ridge: Array
     diagonal: Array
+    tilt: Any = None  # a linear term
 
     @classmethod
     def of(cls, loss: Any, penalty: Any, v: Array) -> "Design":
@@ -74,7 +75,10 @@ def fit(design: Design, slots: Array) -> Fit:
     k, real = len(slots), design.b.dtype
     start: Any = (slots, True, *(jnp.zeros(shape, real) for shape in ((k, n), (n, k), (k, k))))
     slots, _, columns, Q, R = jax.lax.while_loop(lambda c: c[1], factor, start)
-    x = jnp.where(slots < p, linalg.solve_triangular(R, matmul(design.b, Q)), 0)
+    pull = matmul(design.b, Q)
+    if design.tilt is not None:
+        pull -= linalg.solve_triangular(R, gather(design.tilt, slots), trans=1)
+    x = jnp.where(slots < p, linalg.solve_triangular(R, pull), 0)
     residual = design.b - matmul(x, columns)
     misfit = 0.5 * (jnp.sum(residual**2) + jnp.sum(gather(design.ridge, slots) * x**2))
     return Fit(slots, x, misfit, residual, columns, Q, R)
@@ -98,7 +102,7 @@ class Tables(NamedTuple):
         Z = products[1:] * used[:, None]
         inside = scatter(jnp.zeros(p, bool), fit.slots, True)
         W = jnp.where(inside[None], fit.slots[:, None] == jnp.arange(p)[None], matmul(inverse, Z))
-        q = jnp.where(inside, 0, products[0])
+        q = jnp.where(inside, 0, products[0] - (0 if design.tilt is None else design.tilt))
         d = jnp.where(inside, 0, design.diagonal - jnp.sum(Z**2, axis=0))
         return cls(fit.slots, fit.x, fit.columns, matmul(inverse, inverse.T), W, q, d)
 

@@ -110,7 +110,7 @@ def _move(
 
 
 def tabu_walk(
-    problem: PlainProblem, v: Array, slots: Array, seed: Array, patience: Array
+    problem: PlainProblem, v: Array, slots: Array, seed: Array, patience: Array, tilt: Any
 ) -> tuple[Array, Array]:
     """The best point of a walk from `slots`, until `patience` moves find no better, and its value.
 
@@ -118,7 +118,7 @@ def tabu_walk(
     was one. So every record is confirmed.
     """
     p, penalty = len(v), problem.penalty
-    design, units = Design.of(problem.loss, penalty, v), Units.of(penalty, p)
+    design, units = Design.of(problem.loss, penalty, v)._replace(tilt=tilt), Units.of(penalty, p)
     size, eps = jnp.linalg.norm(design.b), 8 * epsilon(v)
     limit = 50 * (patience + len(slots))
 
@@ -128,6 +128,7 @@ def tabu_walk(
         held = scatter(jnp.zeros(p, bool), current.slots, True)
         value = current.misfit + penalty.budget.value(held, True)
         noise = eps * (size * jnp.sqrt(2 * current.misfit) + value + eps * size**2)
+        value += 0 if tilt is None else jnp.sum(gather(tilt, current.slots) * current.x)
         confirmed = value < best[1] - noise
         best = select(
             confirmed, (scatter(jnp.zeros_like(v), current.slots, current.x), value), best

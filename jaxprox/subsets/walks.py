@@ -9,11 +9,12 @@ from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from jaxprox.core.inputs import canonical
+from jaxprox.core.status import Status
 from jaxprox.core.trees import is_staging, is_traced, replace, select, size, stop_gradient, take
 from jaxprox.engine.batching.axes import Varying, with_lane
 from jaxprox.engine.derivatives.implicit import differentiable
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
 from jaxprox.runtime.lanes import is_on_host, on_host, over_lanes, repeated
 from jaxprox.runtime.profile import profile
@@ -100,7 +101,7 @@ class Walks(NamedTuple):
         counts = jax.tree.map(np.int32, (links, most, effort))
         walks = self if is_traced(starts) else self.fitting(self.most_held(starts))
         streams = stream * lanes + np.arange(lanes, dtype=np.int32)
-        tasks = Task._make([values, starts, *repeated((*counts, self.seed), lanes), streams])
+        tasks = Task._make([values, starts, *repeated((*counts, self.seed), lanes), streams, None])
         while True:
             shared = replace(self.problem, solver=None), walks.form
             found = over_lanes(_lane, shared, (rows, tasks), self.mesh, width=walks.width)

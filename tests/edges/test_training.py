@@ -129,3 +129,32 @@ def test_the_habits_of_optax():
     chex.assert_trees_all_close(stepped(masked), both | {"b": params["b"]})
     with pytest.raises(TypeError, match="static_args"):
         optax.inject_hyperparams(jp.optax.proximal)(jp.L1()).init(params)
+
+
+def test_a_layer_learns_any_parameter_of_any_term():
+    M = np.random.default_rng(0).normal(size=(7, 5))
+    terms = jp.Polyhedron(M[:4], 0.1) + jp.Affine(M[4:5], [0.2]) + jp.L1(0.1).of(M[5:], [0.5, 0.5])
+    names = "G", "h", "A", "1.b", "K", "2.b", "lam"
+    layer = jp.nn.SolveLayer(lambda q: jp.Quadratic(np.eye(5), q), terms, names)
+    score = eqx.filter_jit(lambda layer: jnp.sum(jnp.sin(layer(-3 * M[0]))))
+    slopes = eqx.filter_grad(score)(layer).penalty.raw
+    for name in names:
+        ends = [
+            score(
+                eqx.tree_at(lambda f, n=name: f.penalty.raw[n], layer, layer.penalty.raw[name] + t)
+            )
+            for t in (1e-6, -1e-6)
+        ]
+        close(slopes[name].sum(), (ends[0] - ends[1]) / 2e-6, 1e-6)
+    assert all(np.any(slopes[name]) for name in ("G", "h", "A", "K"))
+
+
+def test_a_qp_layer_stays_solvable_wherever_training_takes_it():
+    layer = jp.nn.QuadraticProgram(4, inequalities=9, equalities=2, key=jax.random.key(0))
+    arrays, rest = eqx.partition(layer, eqx.is_array)
+    rng = np.random.default_rng(0)
+    wild = jax.tree.map(lambda a: 5 * rng.normal(size=a.shape), arrays)
+    wild = eqx.tree_at(lambda f: f.factor, eqx.combine(wild, rest), jnp.zeros((4, 4)))
+    sols = wild.solve(rng.normal(size=(8, 4)))
+    assert sols.converged.all() and np.all(sols.x @ wild.G.T <= wild.h[None] + 1e-7)
+    close(sols.x @ wild.A.T - wild.b[None], 0)

@@ -16,6 +16,7 @@ from jaxprox.core.sparse import is_sparse
 from jaxprox.core.spread import fits
 from jaxprox.core.trees import is_traced, size
 from jaxprox.engine.problem import Problem
+from jaxprox.penalties.combining.naming import named
 
 Varying = dict[str, Array]
 """The leaves that differ by lane, with the lane axis first, under names like `penalty.lam`."""
@@ -24,7 +25,7 @@ T = TypeVar("T")
 _ARGUMENTS = ("loss", "penalty", "x0", "solver")
 
 
-def _named_leaves(tree: PyTree, prefix: str) -> Iterator[tuple[str, Any]]:
+def named_leaves(tree: PyTree, prefix: str) -> Iterator[tuple[str, Any]]:
     for path, leaf in jax.tree.leaves_with_path(tree):
         if eqx.is_array(leaf):
             yield prefix + jax.tree_util.keystr(path), leaf
@@ -32,7 +33,7 @@ def _named_leaves(tree: PyTree, prefix: str) -> Iterator[tuple[str, Any]]:
 
 def start_leaves(starts: PyTree) -> Varying:
     """A batch of starts, as the leaves that vary."""
-    return dict(_named_leaves(starts, "x0"))
+    return dict(named_leaves(starts, "x0"))
 
 
 def lane_count(varying: Varying) -> int:
@@ -64,7 +65,7 @@ def across(
     def one(lane: Varying, *rest: Any) -> tuple[Varying, Varying]:
         found["tree"] = change(with_lane(problem, lane), *rest)
         named = {
-            name[1:]: leaf for name, leaf in _named_leaves(found["tree"], "") if is_traced(leaf)
+            name[1:]: leaf for name, leaf in named_leaves(found["tree"], "") if is_traced(leaf)
         }
         note(named)
         own = {name: named.pop(name) for name, varies in found["batched"].items() if varies}
@@ -130,12 +131,18 @@ def _explicit_axes(tree: PyTree, name: str, axes: Any) -> dict[str, int]:
     if name != "x0" and isinstance(axes, dict):
         found: dict[str, int] = {}
         for field, axis in axes.items():
-            node = tree
-            for part in field.split("."):
-                if not hasattr(node, part):
-                    raise ValueError(f"in_axes names {field!r}, which {name} does not have.")
-                node = getattr(node, part)
-            found |= _explicit_axes(node, f"{name}.{field}", axis)
+            owner, own, _ = named(tree, field, "in_axes")
+            inner = _explicit_axes(getattr(owner, own), "", axis)
+            # The array is found in the whole tree by its identity.
+            mapped = {
+                id(leaf): inner[at]
+                for at, leaf in named_leaves(getattr(owner, own), "")
+                if at in inner
+            }
+            exact = {f"{name}.{field}{at}": a for at, a in inner.items()}
+            leaves = dict(named_leaves(tree, name))
+            nested = {at: mapped[id(leaf)] for at, leaf in leaves.items() if id(leaf) in mapped}
+            found |= exact if exact.keys() <= leaves.keys() else nested
         return found
     try:
         full = jax.tree.broadcast(axes, tree, is_leaf=lambda axis: axis is None)
@@ -153,7 +160,7 @@ def _explicit_axes(tree: PyTree, name: str, axes: Any) -> dict[str, int]:
 
 def _gather(tree: PyTree, name: str, axes: dict[str, int]) -> Varying:
     varying = {}
-    for label, leaf in _named_leaves(tree, name):
+    for label, leaf in named_leaves(tree, name):
         if label in axes:
             if not -leaf.ndim <= axes[label] < leaf.ndim:
                 raise ValueError(f"{label} has shape {leaf.shape}, so no batch axis {axes[label]}.")
@@ -182,22 +189,35 @@ def _first(varying: Varying) -> Varying:
     return {label: first(leaf) for label, leaf in varying.items()}
 
 
-def split(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
-    """The problem of the first lane, and the leaves that vary."""
+def checked_axes(in_axes: Any) -> Sequence[Any]:
     if not isinstance(in_axes, tuple | list) or len(in_axes) not in (3, 4):
         raise ValueError(
             f"in_axes needs one entry each for loss, penalty and x0, and may add one for solver, "
             f"but is {in_axes!r}."
         )
-    requests = dict(zip(_ARGUMENTS, in_axes, strict=False))
+    return in_axes
+
+
+def _varying(tree: PyTree, name: str, request: Any, x: PyTree) -> Varying:
+    if isinstance(request, int):
+        return _gather(tree, name, _inferred_axes(tree, name, request, x))
+    return _gather(tree, name, _explicit_axes(tree, name, request))
+
+
+def first_loss(loss: Any, request: Any) -> Any:
+    """The first lane's loss, before `x` is known. A mapped response has a batch axis."""
+    ranks = [leaf.ndim - 1 for _, leaf, rank in _ranked_leaves(loss, "") if rank == "response"]
+    lane = _first(_varying(loss, "loss", request, np.zeros((1,) * max([1, *ranks]))))
+    return with_lane(loss, {label.removeprefix("loss."): leaf for label, leaf in lane.items()})
+
+
+def split(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
+    """The problem of the first lane, and the leaves that vary."""
+    requests = dict(zip(_ARGUMENTS, checked_axes(in_axes), strict=False))
     varying = _gather(problem.x0, "x0", _explicit_axes(problem.x0, "x0", requests.pop("x0")))
     x = with_lane(problem, _first(varying)).x0
     for name, request in requests.items():
-        tree = getattr(problem, name)
-        if isinstance(request, int):
-            varying |= _gather(tree, name, _inferred_axes(tree, name, request, x))
-        else:
-            varying |= _gather(tree, name, _explicit_axes(tree, name, request))
+        varying |= _varying(getattr(problem, name), name, request, x)
     lengths = {label: len(leaf) for label, leaf in varying.items()}
     if not lengths:
         raise ValueError("in_axes maps nothing. For one problem, use minimize.")

@@ -7,11 +7,12 @@ from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.closure import Function
+from jaxprox.core.status import Status
 from jaxprox.core.trees import is_traced, replace, size, take
 from jaxprox.engine.batching.axes import start_leaves
 from jaxprox.engine.batching.stages import solve_starts
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solution import Solution
 from jaxprox.runtime.programs import program
 from jaxprox.runtime.progress import fold
 

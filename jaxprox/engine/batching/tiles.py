@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxprox.core.status import RUNNING
 from jaxprox.core.trees import real_dtype, replace, select, size, take
 from jaxprox.engine.batching.axes import Varying, lane_count, with_lane
 from jaxprox.engine.batching.packing import Packed, pack
-from jaxprox.engine.iteration.loop import RUNNING, advance, begin, finish, in_working_precision
+from jaxprox.engine.iteration.loop import advance, begin, finish, in_working_precision
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.runtime.profile import profile

@@ -4,7 +4,7 @@ The change in the parameters gives the `r` of the Newton system in `face.py`, wh
 the working variables. No iterate of the solver is stored or looked at.
 """
 
-from typing import Any, TypeVar
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -36,9 +36,8 @@ from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.rare import rarely
+from jaxprox.runtime.usable import where_usable
 from jaxprox.solvers.splitting.terms import balanced, on_data
-
-T = TypeVar("T")
 
 
 def _solve_symmetric(apply: Linear, rhs: Array, tol: Array) -> tuple[Array, Array]:
@@ -150,36 +149,6 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
         dv = saddle_tangent(own, own_change, v, duals, last_step / frame.step_unit)
     dx = replace(frame, level=None).outward(dv)
     return (x, value), (dx, eqx.filter_jvp(_value, (own, v), (own_change, dv))[1])
-
-
-@jax.custom_batching.custom_vmap
-def _stand_ins(usable: Array, leaves: list[Array]) -> list[tuple[Array, Array]]:
-    """For each leaf, whether a lane keeps its own, and what it takes if not."""
-    return [(usable, leaf) for leaf in leaves]
-
-
-@_stand_ins.def_vmap
-def _stand_ins_over_lanes(count: int, batched: Any, usable: Array, leaves: list[Array]) -> Any:
-    """A leaf that the lanes share stays shared, and another comes from a usable lane."""
-    usable, varies = jnp.broadcast_to(usable, (count,)), batched[1]
-    ours = [a[jnp.argmax(usable)] if v else a for a, v in zip(leaves, varies, strict=True)]
-    pairs = zip(_stand_ins(jnp.any(usable), ours), varies, strict=True)
-    found = [(usable & keeps if v else keeps, leaf) for (keeps, leaf), v in pairs]
-    return found, [(v, False) for v in varies]
-
-
-def where_usable(usable: Array, tree: T) -> T:
-    """`tree`, with no derivatives where not `usable`, and under `vmap` with a usable lane's values.
-
-    Even times zero a NaN would spread, so a failed lane must compute a good lane's derivative.
-    """
-    structure: Any
-    leaves, structure = jax.tree.flatten(tree)
-    places = [i for i, leaf in enumerate(leaves) if isinstance(leaf, jax.core.Tracer)]
-    others = _stand_ins(usable, stop_gradient([leaves[i] for i in places]))
-    for i, (keeps, other) in zip(places, others, strict=True):
-        leaves[i] = jnp.where(keeps, leaves[i], other)
-    return structure.unflatten(leaves)
 
 
 def differentiable(problem: Problem, solution: Solution) -> Solution:

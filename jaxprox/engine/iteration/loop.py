@@ -4,10 +4,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import is_valid
 from jaxprox.core.spread import spread
+from jaxprox.core.status import RUNNING, Status, first_status
 from jaxprox.core.trees import (
     all_finite,
     flatten,
@@ -20,11 +21,10 @@ from jaxprox.core.trees import (
 )
 from jaxprox.engine.iteration.stopping import gradient_unit
 from jaxprox.engine.problem import L, P, Problem
-from jaxprox.engine.solution import Solution, Status, Trace
+from jaxprox.engine.solution import Solution, Trace
 from jaxprox.solvers.base import MAX_REJECTIONS, State
 from jaxprox.solvers.parts.points import rounding
 
-RUNNING = -1
 _RUNAWAY = 0.8  # an objective below minus this power of the largest float has no minimum
 
 
@@ -46,14 +46,6 @@ class Lane(NamedTuple):
     rejections: Array
     scale: Any
     trace: Trace | None
-
-
-def first_status(*cases: tuple[ArrayLike, Status]) -> Array:
-    """The status of the first case that holds, or `RUNNING`."""
-    status = jnp.full((), RUNNING, jnp.int32)
-    for holds, code in reversed(cases):
-        status = jnp.where(holds, code.value, status)
-    return status
 
 
 def _without_unused(problem: Problem, unused: Array | None) -> PyTree:

@@ -32,13 +32,13 @@ from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.base import Penalty
+from jaxprox.qp.verdict import SLACK
 from jaxprox.solvers.base import Stats
 from jaxprox.solvers.parts.points import rounding
 
 SETTLED = 3e-8
 """With unit columns, a gradient below this times `√F` hides no gain in any valley that counts."""
 
-SLACK = 1e5  # a gain of `SLACK·tol²` of the objective is tolerated
 _BRIEF, _BRIEF_UNSCALED, _LONGEST = 6, 24, 100  # conjugate gradient steps; the last finds a gain
 _TRIALS, _FACES = 24, 32
 

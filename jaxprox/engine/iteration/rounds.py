@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.status import Status
 from jaxprox.core.trees import (
     epsilon,
     is_complex,
@@ -26,7 +27,7 @@ from jaxprox.core.trees import (
 from jaxprox.engine.iteration.newton_check import SETTLED, SLACK, Check, check
 from jaxprox.engine.iteration.stopping import Stationarity, gradient_unit
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution, Status, Trace
+from jaxprox.engine.solution import Solution, Trace
 from jaxprox.engine.variables.working import Working
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.matrices import Dense

@@ -162,6 +162,15 @@ class Frame(eqx.Module):
         rows = rows if self.anchor is None else rows - self._anchored(rows)
         return unflatten((rows / self.unit[:, None]).ravel(), x)
 
+    def pulled(self, gradient: PyTree) -> PyTree:
+        """A gradient in `x`, as one in the new variables."""
+        if self.unit is None:
+            return gradient
+        rows = self._rows(gradient)
+        if self.anchor is not None:
+            rows = rows - jnp.outer(self.shift, matmul(self.anchor, rows))
+        return unflatten((rows * self.unit[:, None]).ravel(), gradient)
+
     def start(self, x: PyTree) -> PyTree:
         """`inward`, but zero becomes the mean response, which is the same under any shift of it."""
         return self.inward(x) if self.level is None else select(max_abs(x) == 0, x, self.inward(x))

@@ -6,12 +6,14 @@ import jax
 import jax.numpy as jnp
 import optax.tree_utils as otu
 
+from jaxprox.core.status import Status
 from jaxprox.core.trees import real_dtype, replace, with_precision
 from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import L, P, Problem
-from jaxprox.engine.solution import Solution, Status
+from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.linear import LinearModel
+from jaxprox.penalties.combining.tilted import Tilted, untilted
 from jaxprox.runtime.programs import cold_program
 from jaxprox.solvers.splitting.terms import balanced, on_data
 
@@ -22,7 +24,7 @@ def framed(problem: Problem, centre: bool = True) -> Problem:
     """The problem with its frame, which outlasts a change of λ, row weights or start."""
     if problem.frame is not None:
         return problem
-    loss, penalty = on_data(problem.loss, problem.penalty, problem.x0)
+    loss, penalty = on_data(problem.loss, untilted(problem.penalty)[0], problem.x0)
     return replace(problem, frame=Frame.of(loss, penalty, problem.x0, centre).with_matrix(loss))
 
 
@@ -50,7 +52,9 @@ class Working(NamedTuple):
         loss, frame = problem.frame.applied(loss)
         if frame.unit is None:
             return cls(replace(problem, penalty=balanced(problem.penalty, x0)), frame)
-        penalty = with_precision(penalty, real_dtype(x0)).in_units(frame.units(x0))
+        penalty, tilt = untilted(with_precision(penalty, real_dtype(x0)))
+        penalty = penalty.in_units(frame.units(x0))
+        penalty = penalty if tilt is None else Tilted(penalty, frame.pulled(tilt))
         penalty, options = balanced(penalty, x0), problem.options
         if type(options.test) is Stationarity and isinstance(loss, LinearModel):
             options = replace(options, test=Stationarity(_chance(loss, frame)))

@@ -1,16 +1,19 @@
 """`h1 + h2`: finds the pairs of terms that have an exact prox together."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox.core.component import behaves_as, fields_of, parameters
-from jaxprox.core.trees import is_traced, replace
-from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.combining.sums import Chained, Sum, is_constraining
+from jaxprox.core.component import Condition, behaves_as, fields_of, parameters
+from jaxprox.core.inputs import as_variable
+from jaxprox.core.trees import flatten, is_complex, is_traced, replace, unflatten
+from jaxprox.penalties.base import Link, Penalty, Rescaled, Split
+from jaxprox.penalties.combining.sums import Added, Chained, is_constraining
 from jaxprox.penalties.constraints.affine import Affine, HalfSpace, Hyperplane
 from jaxprox.penalties.constraints.box_section import BoxSection
 from jaxprox.penalties.constraints.polyhedron import Polyhedron
@@ -21,6 +24,9 @@ from jaxprox.penalties.sparsity.grouped import GroupL1
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.penalties.structured.total_variation import TotalVariation
+from jaxprox.penalties.units import powers_of_two
+
+_SECTION = BoxSection(1.0, 0.0)
 
 
 def _is_uniform(penalty: Any) -> bool:
@@ -36,24 +42,25 @@ def _holds_zero(box: Any) -> bool:
     return all(np.all(a <= 0) for a in lows) and all(np.all(a >= 0) for a in highs)
 
 
-def _with_box(h: Any, box: Any) -> Penalty | None:
+def _with_box(h: Any, box: Any, swapped: bool = False) -> Penalty | None:
     if not behaves_as(box, Box) or not behaves_as(h, L0, L1, ElasticNet, MCP, SCAD):
         return None
     if behaves_as(h, L0) and h.lower is None and h.upper is None and _holds_zero(box):
         return replace(h, lower=box.lower, upper=box.upper)  # which has the subset search
-    return Bounded(h, box)
+    return Bounded(h, box, swapped)
 
 
-def _as_section(h: Any, box: Any) -> Penalty | None:
+def _as_section(h: Any, box: Any, swapped: bool) -> Penalty | None:
+    written = ("simplex" if behaves_as(h, Simplex) else "plane", "box")[:: -1 if swapped else 1]
     if behaves_as(box, Box) and behaves_as(h, Hyperplane):
-        return BoxSection(h.a, h.b, box.lower, box.upper)
+        return BoxSection(h.a, h.b, box.lower, box.upper, _written=written)
     if behaves_as(box, Box) and behaves_as(h, Simplex):
         lower = 0.0 if box.lower is None else jax.tree.map(lambda a: a.clip(0), box.lower)
-        return BoxSection(1.0, h.total, lower, box.upper)
+        return BoxSection(1.0, h.total, lower, box.upper, _written=written)
     return None
 
 
-def _on_simplex(h: Any, simplex: Any) -> Penalty | None:
+def _on_simplex(h: Any, simplex: Any, swapped: bool) -> Penalty | None:
     if not behaves_as(h, L0) or not behaves_as(simplex, Simplex) or not _is_uniform(h):
         return None
     own = fields_of(h)
@@ -74,15 +81,17 @@ def _goes_before(first: Any, then: Any) -> bool:
     return behaves_as(first, L1, NonNegative) and behaves_as(then, L1, ElasticNet, GroupL1)
 
 
-def _in_turn(one: Penalty, other: Penalty) -> Penalty | None:
+def _in_turn(one: Penalty, other: Penalty, swapped: bool) -> Penalty | None:
+    if swapped:
+        return None
     if _goes_before(one, other):
         return Chained(one, other, 0)
     return Chained(one, other, 1) if _goes_before(other, one) else None
 
 
-def _merged(terms: list[Penalty], rule: Callable[[Any, Any], Penalty | None]) -> list[Penalty]:
+def _merged(terms: list[Penalty], rule: Callable[[Any, Any, bool], Any]) -> list[Penalty]:
     for i, j in itertools.permutations(range(len(terms)), 2):
-        if (rule is not _in_turn or i < j) and (both := rule(terms[i], terms[j])) is not None:
+        if (both := rule(terms[i], terms[j], i > j)) is not None:
             return _merged([both if k == i else h for k, h in enumerate(terms) if k != j], rule)
     return terms
 
@@ -106,8 +115,8 @@ def _claim(h: Penalty) -> int:
     return 3 if isinstance(h, Hyperplane | HalfSpace | Affine) else 1 if is_constraining(h) else 2
 
 
-def added(one: Penalty, other: Penalty) -> Penalty:
-    terms = [h for h in (*one.summands, *other.summands) if not behaves_as(h, Zero)] or [one]
+def _simplified(terms: list[Penalty]) -> list[Penalty]:
+    """The terms, with each pair that has a prox together as one."""
     if len(terms) == 2:
         terms = _merged(terms, _on_simplex)
     if any(not h.convex and _with_box(h, NonNegative()) for h in terms):
@@ -116,13 +125,99 @@ def added(one: Penalty, other: Penalty) -> Penalty:
         terms = [h for h in terms if not behaves_as(h, Box)] + _merged(boxes, _intersected)
     for rule in (_with_box, _as_section, _in_turn):
         terms = _merged(terms, rule)
+    return terms
+
+
+class Sum(Added):
+    """A sum with no known prox. A convex one keeps its terms as they were written."""
+
+    def __init__(self, parts: list[Penalty]) -> None:
+        self._hold(*parts)
+
+    def split(self) -> Split:
+        """The term with the best claim is met exactly, and the others are linked."""
+        parts = _simplified(list(self.parts)) if self.convex else self.parts
+        splits = [part.split() for part in parts]
+        claims = {i: _claim(h) for i, h in enumerate(parts) if splits[i].direct is not None}
+        chosen = min(claims, key=claims.__getitem__, default=None)
+        links: list[Link] = []
+        for i, (direct, own) in enumerate(splits):
+            links += [*own, *([] if direct is None or i == chosen else [Link(direct)])]
+        return Split(None if chosen is None else splits[chosen].direct, tuple(links))
+
+
+def _sectioned(terms: Sequence[Penalty]) -> tuple[BoxSection, Penalty] | None:
+    """The terms as one equation with bounds, and one convex term for each coordinate."""
+    opened = [part for h in terms for part in _opened(h)]
+    planes = [h for h in opened if behaves_as(h, Hyperplane)]
+    boxes: list[Any] = _merged([h for h in opened if behaves_as(h, Box)], _intersected) or [Box()]
+    rest = [h for h in opened if not behaves_as(h, Box, Hyperplane)] or [Zero()]
+    if (len(planes), len(boxes), len(rest)) != (1, 1, 1) or not (h := rest[0]).separable:
+        return None
+    plane: Any = planes[0]
+    if not h.convex or not h.has_prox or is_complex((plane.a, plane.b)):
+        return None
+    edges = {"lower": boxes[0].lower, "upper": boxes[0].upper}
+    return replace(_SECTION, a=plane.a, b=plane.b, **edges), h
+
+
+def _cut(section: BoxSection, term: Penalty, x: PyTree, step: Any) -> PyTree:
+    def prox(given: tuple[Penalty, Any], v: Array) -> Array:
+        return flatten(given[0].prox(unflatten(v, x), given[1]))
+
+    return unflatten(section._settled(section.cut(prox, (term, step), flatten(x))), x)
+
+
+class OnHyperplane(Added):
+    """A convex term for each coordinate, bounds, and one linear equation. Its prox is exact."""
+
+    def __init__(self, parts: list[Penalty]) -> None:
+        self._hold(*parts)
+
+    def _on(self, x: PyTree) -> tuple[BoxSection, Penalty]:
+        section, term = cast(tuple[BoxSection, Penalty], _sectioned(self.parts))
+        return section.on(x), term
+
+    def __call__(self, x: PyTree) -> Array:
+        section, term = self._on(x := as_variable(x))
+        return section._value(flatten(x)) + term(x)
+
+    def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
+        return _cut(*self._on(x := as_variable(x)), x, step)
+
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
+        yield from super().conditions(x)
+        yield from cast(tuple[BoxSection, Penalty], _sectioned(self.parts))[0].conditions(x)
+
+    def nearest_units(self, wanted: PyTree) -> PyTree:
+        return powers_of_two(wanted)
+
+    def _scaled_prox(self, v: PyTree, step: ArrayLike, units: PyTree) -> PyTree:
+        section, term = self._on(v)
+        found = _cut(section.in_units(flatten(units)), Rescaled(term, units), v, step)
+        return jax.tree.map(jnp.multiply, found, units)
+
+
+def as_split(penalty: Any) -> Any:
+    """With each `OnHyperplane` as the `Sum` that a checkpoint holds the multipliers of."""
+
+    def is_cut(node: Any) -> bool:
+        return isinstance(node, OnHyperplane)
+
+    return jax.tree.map(lambda h: Sum(list(h.parts)) if is_cut(h) else h, penalty, is_leaf=is_cut)
+
+
+def added(one: Penalty, other: Penalty) -> Penalty:
+    written = [h for h in (*one.summands, *other.summands) if not behaves_as(h, Zero)] or [one]
+    terms = _simplified(written)
     if len(terms) == 1:
         return terms[0]
-    claims = {i: _claim(h) for i, h in enumerate(terms) if h.split().direct is not None}
-    return Sum(terms, min(claims, key=claims.__getitem__, default=None))
+    if not all(h.convex for h in terms):
+        return Sum(terms)
+    return Sum(written) if _sectioned(written) is None else OnHyperplane(written)
 
 
-def _intersected(one: Any, other: Any) -> Penalty | None:
+def _intersected(one: Any, other: Any, swapped: bool) -> Penalty | None:
     edges = []
     for name, tighter in (("lower", "min"), ("upper", "max")):
         given = [edge for edge in (getattr(one, name), getattr(other, name)) if edge is not None]

@@ -1,7 +1,7 @@
 """Sums of penalties, and penalties of `Kx`."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,20 +12,25 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxprox.core.closure import hoist_closures
 from jaxprox.core.component import Condition, Parameter, all_conditions, data, parameter, static
 from jaxprox.core.inputs import as_data, as_variable
+from jaxprox.core.sparse import is_sparse
 from jaxprox.core.trees import (
     Linear,
     arbitrary,
     epsilon,
     from_reals,
+    is_complex,
+    matmul,
     max_abs,
     real_dtype,
     replace,
+    size,
     to_reals,
     with_precision,
 )
 from jaxprox.losses.matrices import as_linear_map, as_operator
 from jaxprox.losses.operators import MatrixFree, Operator
 from jaxprox.penalties.base import Link, Penalty, Split
+from jaxprox.qp.form import Rows
 
 
 def is_constraining(penalty: Penalty) -> bool:
@@ -50,6 +55,18 @@ def _linked_value(link: Link, x: PyTree) -> Array:
     return jnp.where(near, penalty(inside), jnp.inf)
 
 
+def _held(parts: Sequence[Any]) -> tuple[int | None, Any, tuple[Any, ...]]:
+    """The first part that has a `lam`, that `lam`, and the parts without it."""
+    lead = next((i for i, h in enumerate(parts) if getattr(h, "lam", None) is not None), None)
+    rest = tuple(replace(h, lam=None) if i == lead else h for i, h in enumerate(parts))
+    return lead, None if lead is None else parts[lead].lam, rest
+
+
+def rows_of(penalty: Any, x: Array) -> list[list[Rows]]:
+    """The rows of each term of a polyhedral penalty."""
+    return [term.rows(x) for term in penalty.summands]
+
+
 class Combined(Penalty):
     """A penalty made of others. Its `lam` is that of the first which has one, for paths to vary."""
 
@@ -58,10 +75,7 @@ class Combined(Penalty):
     _lead: int | None = static()
 
     def _hold(self, *parts: Any) -> None:
-        having = [i for i, part in enumerate(parts) if getattr(part, "lam", None) is not None]
-        self._lead = lead = having[0] if having else None
-        self.lam = None if lead is None else parts[lead].lam
-        self._parts = tuple(replace(h, lam=None) if i == lead else h for i, h in enumerate(parts))
+        self._lead, self.lam, self._parts = _held(parts)
 
     @property
     def parts(self) -> tuple[Any, ...]:
@@ -69,6 +83,18 @@ class Combined(Penalty):
             raise TypeError("No term of this penalty has a parameter lam.")
         lead, lam = self._lead, self.lam
         return tuple(replace(h, lam=lam) if i == lead else h for i, h in enumerate(self._parts))
+
+    @property
+    def lam_only_chooses(self) -> bool:  # type: ignore[override]
+        return self._lead is not None and self._parts[self._lead].lam_only_chooses
+
+    def with_part(self, place: int, part: Penalty) -> Self:
+        lead, lam, parts = _held([part if i == place else h for i, h in enumerate(self.parts)])
+        return replace(self, _lead=lead, lam=lam, _parts=parts)
+
+    @property
+    def is_polyhedral(self) -> bool:
+        return all(h.is_polyhedral for part in self.parts for h in part.summands)
 
     def __call__(self, x: PyTree) -> Array:
         x, (direct, links) = as_variable(x), self.split()
@@ -98,7 +124,7 @@ class Combined(Penalty):
         return any(map(is_constraining, self._parts))
 
 
-class _Added(Combined):
+class Added(Combined):
     def __repr__(self) -> str:
         return " + ".join(map(repr, self.parts))
 
@@ -111,7 +137,7 @@ class _Added(Combined):
             yield from all_conditions(self.parts, x)
 
 
-class Chained(_Added):
+class Chained(Added):
     """A sum of two convex terms whose prox is that of one, and then that of the other."""
 
     _first: int = static()
@@ -148,23 +174,6 @@ class Chained(_Added):
         return all(part.separable for part in self._parts)
 
 
-class Sum(_Added):
-    """A sum with no known prox. The term `_direct`, if there is one, is met exactly."""
-
-    _direct: int | None = static()
-
-    def __init__(self, parts: list[Penalty], direct: int | None) -> None:
-        self._hold(*parts)
-        self._direct = direct
-
-    def split(self) -> Split:
-        splits = [part.split() for part in self.parts]
-        links: list[Link] = []
-        for i, (direct, own) in enumerate(splits):
-            links += [*own, *([] if direct is None or i == self._direct else [Link(direct)])]
-        return Split(None if self._direct is None else splits[self._direct].direct, tuple(links))
-
-
 class Composed(Combined):
     """`x ↦ h(Kx − b)`."""
 
@@ -192,6 +201,27 @@ class Composed(Combined):
         if b is not None and b.ndim and b.shape != image.shape:
             raise ValueError(f"b has shape {b.shape}, but Kx has shape {image.shape}.")
         return image if b is None else image - b
+
+    @property
+    def is_polyhedral(self) -> bool:
+        stored = not isinstance(self.K, Operator)  # a function's image may have any shape
+        return stored and not is_complex(self.K) and super().is_polyhedral
+
+    def _inner_rows(self, x: Array) -> list[Rows]:
+        like = jnp.zeros(size(jax.eval_shape(self.image, x)), x.dtype)
+        return [rows for some in rows_of(self.parts[0], like) for rows in some]
+
+    def rows(self, x: Array) -> list[Rows]:
+        blocks, K = self._inner_rows(x), self.K.todense() if is_sparse(self.K) else self.K
+        K = K.astype(x.dtype)
+        if self.b is not None:
+            b = jnp.broadcast_to(self.b.ravel().astype(x.dtype), len(K))
+            blocks = [rows.shifted(b) for rows in blocks]
+        return [rows.after(K) for rows in blocks]
+
+    def multiplier(self, x: Array, ys: list[Array]) -> Array:
+        blocks = zip(self._inner_rows(x), ys, strict=True)
+        return jnp.asarray(sum(y if r.matrix is None else matmul(y, r.matrix) for r, y in blocks))
 
     def split(self) -> Split:
         direct, links = self.parts[0].split()

@@ -29,6 +29,7 @@ from jaxprox.core.trees import (
 )
 from jaxprox.penalties.constraints.sets import Set, slack
 from jaxprox.penalties.units import powers_of_two
+from jaxprox.qp.form import Rows
 from jaxprox.runtime import linalg
 
 
@@ -53,6 +54,13 @@ class OneEquation(Set):
 
     nearest_units = staticmethod(powers_of_two)
 
+    def _row(self, x: Array) -> tuple[Array, Array]:
+        flat = self.on(x)
+        return jnp.broadcast_to(flat.a, x.shape)[None], flat.b
+
+    def multiplier(self, x: Array, ys: list[Array]) -> Array:
+        return ys[0][0]
+
     def in_units(self, units: PyTree) -> Self:
         return replace(self, a=spread(self.a, units, f"{type(self).__name__}: a") * flatten(units))
 
@@ -68,6 +76,10 @@ class Hyperplane(OneEquation):
         _, excess, error = self._measure(v)
         return jnp.abs(excess) <= error
 
+    def rows(self, x: Array) -> list[Rows]:
+        a, b = self._row(x)
+        return [Rows(a, b, b)]
+
 
 class HalfSpace(OneEquation):
     """`⟨a, x⟩ ≤ b`. The normal `a` is shaped like `x`, or is one number for all coordinates."""
@@ -80,6 +92,10 @@ class HalfSpace(OneEquation):
         _, excess, error = self._measure(v)
         return excess <= error
 
+    def rows(self, x: Array) -> list[Rows]:
+        a, b = self._row(x)
+        return [Rows(a, upper=b)]
+
     def section(self, v: Array, index: Array) -> "HalfSpace":
         """The half-space that is left to the coordinates `index` when the others stay at `v`."""
         a = jnp.broadcast_to(self.a, v.shape)
@@ -87,6 +103,20 @@ class HalfSpace(OneEquation):
         bites = jnp.any(own != 0)
         room = jnp.where(bites, jnp.maximum(room, inner(own, gather(v, index))), jnp.inf)
         return replace(self, a=jnp.where(bites, own, 1), b=room)
+
+
+def one_for_each_row(owner: str, name: str, matrix: Any, label: str, bound: Any) -> Any:
+    """The right-hand side that goes with a matrix, which may have no rows. Both may be batches."""
+    if matrix.ndim not in (2, 3) or not matrix.shape[-1]:
+        raise ValueError(
+            f"{owner}: {name} must be a non-empty matrix, but has shape {matrix.shape}."
+        )
+    rows = matrix.shape[-2]
+    bound = bound[:, 0] if bound.shape == (rows, 1) else bound
+    bound = bound + np.zeros(rows, bound.dtype) if bound.ndim == 0 else bound
+    if bound.shape[-1] != rows:
+        raise ValueError(f"{owner}: {label} has shape {bound.shape}, but {name} has {rows} rows.")
+    return bound
 
 
 class _Factored(Component):
@@ -100,6 +130,14 @@ class _Factored(Component):
     blind: Any = data(2)
     scales: Any = data(1)
     eps: float = static()
+    matrix: Any = data(2)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "matrix" not in state:  # an older pickle holds only the factors
+            scales = state["scales"]
+            basis = np.linalg.pinv(state["whitener"] / scales[..., None, :])
+            state = state | {"matrix": basis @ state["rows"] / scales[..., None]}
+        super().__setstate__(state)
 
     @classmethod
     def of(cls, A: Any) -> "_Factored":
@@ -112,6 +150,8 @@ class _Factored(Component):
         else:
             xp, times = np, np.matmul
             A = fixed = np.asarray(A, complex if is_complex(A) else float)
+        if not A.shape[-2]:
+            return cls(A, A[..., :0], A[..., :0], A[..., 0].real, eps, A)
         largest = abs(fixed).max(axis=-1)
         scales = 1 / xp.where(largest > 0, largest, 1)
         svd: Any = functools.partial(
@@ -123,7 +163,7 @@ class _Factored(Component):
         basis = U.conj().mT * kept[..., None]
         whitener = basis / xp.where(kept, spectrum, 1)[..., None] * scales[..., None, :]
         blind = (xp.eye(A.shape[-2], dtype=U.dtype) - times(U, basis)) * scales[..., None, :]
-        return cls(times(whitener, A), whitener, blind, scales, eps)
+        return cls(times(whitener, A), whitener, blind, scales, eps, A)
 
 
 class Affine(Set):
@@ -136,18 +176,29 @@ class Affine(Set):
         A = as_numeric(A.toarray() if hasattr(A, "toarray") else A, "Affine: A")
         b = as_numeric(b, "Affine: b")
         require_finite(A, "Affine: A")
-        if A.ndim not in (2, 3) or A.size == 0:
-            raise ValueError(f"Affine: A must be a non-empty matrix, but has shape {A.shape}.")
-        rows = A.shape[-2]
-        b = b[:, 0] if b.shape == (rows, 1) else b + np.zeros(rows, b.dtype) if b.ndim == 0 else b
-        if b.shape[-1] != rows:
-            raise ValueError(f"Affine: b has shape {b.shape}, but A has {rows} rows.")
-        self.A, self.b = _Factored.of(A), b
+        self.b = one_for_each_row("Affine", "A", A, "b", b)
+        self.A = _Factored.of(A)
+
+    @property
+    def matrix(self) -> Any:
+        """`A` as it was given."""
+        return self.A.matrix
+
+    def with_matrix(self, A: Any) -> "Affine":
+        return replace(self, A=_Factored.of(A))
+
+    def rows(self, x: Array) -> list[Rows]:
+        self._equations(x)
+        b = self.on(x).b
+        return [Rows(jnp.asarray(self.matrix, x.dtype), b, b)]
+
+    def multiplier(self, x: Array, ys: list[Array]) -> Array:
+        return ys[0]
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         A, b = self.A, self.b
-        missed = abs((A.blind * b[..., None, :]).sum(axis=-1)).max(axis=-1)
-        allowed = A.eps**0.5 * abs(A.scales * b).max(axis=-1)
+        missed = abs((A.blind * b[..., None, :]).sum(axis=-1)).max(axis=-1, initial=0)
+        allowed = A.eps**0.5 * abs(A.scales * b).max(axis=-1, initial=0)
         yield missed <= allowed, "the set is empty, as the equations Ax = b are inconsistent"
 
     def _equations(self, v: Array) -> tuple[Array, Array]:

@@ -1,15 +1,16 @@
-"""A box, cut by a hyperplane."""
+"""A box, or any convex term for each coordinate, cut by a hyperplane."""
 
-import math
-from collections.abc import Iterator
-from typing import ClassVar, Self
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.component import Condition, Parameter
-from jaxprox.core.trees import flatten, replace
+from jaxprox.core.component import Condition, Parameter, static
+from jaxprox.core.roots import increasing_root
+from jaxprox.core.trees import epsilon, flatten, inner, max_abs, replace, stop_gradient
+from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import (
     bound,
     bounds_in_units,
@@ -18,8 +19,10 @@ from jaxprox.penalties.bounds import (
     clip,
     is_between,
 )
-from jaxprox.penalties.constraints.affine import OneEquation
-from jaxprox.penalties.constraints.sets import slack
+from jaxprox.penalties.constraints.affine import Hyperplane, OneEquation
+from jaxprox.penalties.constraints.sets import Box, slack
+from jaxprox.penalties.constraints.simplex import Simplex
+from jaxprox.qp.form import Rows
 
 
 class BoxSection(OneEquation):
@@ -27,8 +30,18 @@ class BoxSection(OneEquation):
 
     lower: Parameter = bound()
     upper: Parameter = bound()
+    _written: tuple[str, ...] = static(default=(), kw_only=True)  # the terms of a sum that made it
 
     _real_only: ClassVar[bool] = True
+
+    @property
+    def summands(self) -> tuple[Penalty, ...]:
+        terms = {
+            "box": replace(Box(), lower=self.lower, upper=self.upper),
+            "simplex": replace(Simplex(), total=self.b),
+            "plane": replace(Hyperplane(1.0, 0.0), a=self.a, b=self.b),
+        }
+        return tuple(terms[name] for name in self._written) or (self,)
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
@@ -42,37 +55,48 @@ class BoxSection(OneEquation):
             yield meets, "the set is empty, as the hyperplane misses the box"
 
     def _project(self, v: Array) -> Array:
-        """`clip(v − t·a)`. Its product with `a` is linear in `t` between the kinks of the clips."""
-        a, (lower, upper) = jnp.broadcast_to(self.a, v.shape), bounds_of(self, v)
-        first, last = jnp.where(a > 0, upper, lower), jnp.where(a > 0, lower, upper)
-        w, normal, b, low, high, *ends = jax.lax.stop_gradient(
-            (v, a, self.b, lower, upper, first, last)
-        )
-        enters, leaves = (jnp.where(normal == 0, 0, (w - end) / normal) for end in ends)
-        kinks = jnp.concatenate([enters, leaves])
-        kinks = jnp.sort(jnp.where(jnp.isfinite(kinks), kinks, 0))
-        kinks = jnp.pad(kinks, 1, constant_values=(-jnp.inf, jnp.inf))
+        return self.cut(lambda _, w: w, None, v)
 
-        def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            i, j = bracket
-            middle = (i + j) // 2
-            product = jnp.sum(normal * clip(w - kinks[middle] * normal, low, high))
-            short = (middle == i) | (product >= b)
-            return jnp.where(short, middle, i), jnp.where(short, j, middle)
+    def cut(self, prox: Callable[[Any, Array], Array], term: Any, v: Array) -> Array:
+        """After `on`: the prox of this set plus a convex `term` for each coordinate.
 
-        passes, whole = math.ceil(math.log2(len(kinks))), (jnp.int32(0), jnp.int32(len(kinks) - 1))
-        i, j = jax.lax.fori_loop(0, passes, halve, whole)
-        free = (enters <= kinks[i]) & (leaves >= kinks[j]) & (a != 0)
-        held = jnp.where(a == 0, clip(v, lower, upper), jnp.where(enters >= kinks[j], first, last))
-        x, direction = jnp.where(free, v, held), jnp.where(free, a, 0)
-        weight = jnp.sum(direction * direction)
-        t = (jnp.sum(a * x) - self.b) / jnp.where(weight > 0, weight, 1)
-        x = x - t * direction
-        return clip(jax.lax.stop_gradient(x), low, high) + (x - jax.lax.stop_gradient(x))
+        That is `clip(prox(term, v − t·a))`, at the `t` where it meets the equation.
+        """
+
+        def at(flat: BoxSection, term: Any, v: Array, t: Array) -> tuple[Array, Array, Array]:
+            """The point, how it moves with `t`, and by how much it misses the equation."""
+            a, box = jnp.broadcast_to(flat.a, v.shape), (flat.lower, flat.upper)
+            x, move = jax.jvp(lambda w: clip(prox(term, w), *box), (v - t * a,), (-a,))
+            return x, move, flat.b - inner(a, x)
+
+        fixed = flat, _, w = stop_gradient((self, term, v))
+
+        def shortfall(t: Array) -> tuple[Array, Array, Array]:
+            x, move, missed = at(*fixed, t)
+            return missed, -jnp.sum(flat.a * move), 2 * epsilon(x) * jnp.sum(jnp.abs(flat.a * x))
+
+        a = jnp.broadcast_to(flat.a, v.shape)
+        start = (inner(a, w) - flat.b) / inner(a, a)
+        stride = jnp.maximum(max_abs(w), jnp.abs(flat.b) / max_abs(a)) / max_abs(a)
+        t = increasing_root(shortfall, start, jnp.where(stride > 0, stride, 1))
+        # Two Newton steps give the derivatives. The last moves `x`, whose digits `t` lacks.
+        for _ in range(2):
+            x, move, missed = at(self, term, v, t)
+            slope = jnp.sum(self.a * move)
+            change = jnp.where(slope < 0, missed / jnp.where(slope < 0, slope, 1), 0)
+            t += change - jax.lax.stop_gradient(change)
+        x += change * move
+        return clip(jax.lax.stop_gradient(x), flat.lower, flat.upper) + (x - stop_gradient(x))
 
     def _contains(self, v: Array) -> Array:
         _, excess, error = self._measure(v)
         return (jnp.abs(excess) <= error) & jnp.all(is_between(v, self.lower, self.upper))
 
+    def rows(self, x: Array) -> list[Rows]:
+        a, b = self._row(x)
+        return [Rows(a, b, b), *replace(Box(), lower=self.lower, upper=self.upper).rows(x)]
+
+    multiplier = Penalty.multiplier
+
     def in_units(self, units: PyTree) -> Self:
-        return replace(super().in_units(units), **bounds_in_units(self, units))
+        return replace(super().in_units(units), **bounds_in_units(self, units), _written=())

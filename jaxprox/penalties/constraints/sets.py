@@ -30,6 +30,7 @@ from jaxprox.penalties.bounds import (
 )
 from jaxprox.penalties.groups import Partition, Whole, norms
 from jaxprox.penalties.units import onto_sphere, powers_of_two, relative
+from jaxprox.qp.form import Rows
 
 WHOLE = Whole()
 
@@ -119,6 +120,11 @@ class Box(Groupwise):
         if any(edge.ndim == 0 for edge in jax.tree.leaves((flat.lower, flat.upper))):
             return None
         return as_mask(is_unbounded(flat, flatten(x)), x)
+
+    def rows(self, x: Array) -> list[Rows]:
+        flat = self.on(x)
+        edges = {"lower": flat.lower, "upper": flat.upper}
+        return [Rows(**{name: edge for name, edge in edges.items() if edge is not None})]
 
     def in_units(self, units: PyTree) -> "Box":
         return replace(self, **bounds_in_units(self, units))

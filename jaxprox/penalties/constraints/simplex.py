@@ -15,6 +15,7 @@ from jaxprox.penalties.constraints.sets import Set, slack
 from jaxprox.penalties.sparsity.counting import largest
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.units import onto_weighted_simplex, powers_of_two
+from jaxprox.qp.form import Rows
 
 
 def _onto_simplex(v: Array, total: Array, allowed: Array | bool = True) -> Array:
@@ -43,6 +44,10 @@ class Simplex(Set):
         return _on_simplex(v, self.total)
 
     nearest_units = staticmethod(powers_of_two)
+
+    def rows(self, x: Array) -> list[Rows]:
+        total = self.on(x).total
+        return [Rows(jnp.ones_like(x)[None], total, total), Rows(lower=0)]
 
     def _scaled_prox(self, v: PyTree, step: Any, units: PyTree) -> PyTree:
         unit = flatten(units)

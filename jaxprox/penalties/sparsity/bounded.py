@@ -6,7 +6,7 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.component import Condition, Parameter, parameter
+from jaxprox.core.component import Condition, Parameter, parameter, static
 from jaxprox.core.trees import flatten, replace, unflatten
 from jaxprox.penalties.base import FlatPenalty, Penalty, Pieces, Rescaled, as_mask
 from jaxprox.penalties.bounds import (
@@ -33,10 +33,12 @@ class Bounded(FlatPenalty):
     lam: Parameter = parameter(per="coordinate", at_least=0)
     lower: Parameter = bound()
     upper: Parameter = bound()
+    _box_first: bool = static(default=False)  # in the sum that made it
 
     _real_only: ClassVar[bool] = True
 
-    def __init__(self, penalty: Any, box: Box) -> None:
+    def __init__(self, penalty: Any, box: Box, box_first: bool = False) -> None:
+        self._box_first = box_first
         self.penalty, self.lam = replace(penalty, lam=None), penalty.lam
         self.lower, self.upper = box.lower, box.upper
 
@@ -49,7 +51,8 @@ class Bounded(FlatPenalty):
 
     @property
     def summands(self) -> tuple[Penalty, ...]:
-        return self.inner, replace(Box(), lower=self.lower, upper=self.upper)
+        terms = self.inner, replace(Box(), lower=self.lower, upper=self.upper)
+        return terms[::-1] if self._box_first else terms
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from box_conditions(self.lower, self.upper, x)

@@ -1,7 +1,7 @@
 """Penalties on groups of coordinates."""
 
 from collections.abc import Iterator
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -111,6 +111,8 @@ class GroupL0(Grouped):
     min_groups: Parameter = parameter(at_least=0, whole=True)
     max_groups: Parameter = parameter(at_least=0, whole=True)
     l2: Parameter = parameter(None, per="coordinate", at_least=0)
+
+    lam_only_chooses: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -1,7 +1,7 @@
 """The ℓ0 penalty, with optional ℓ1 and ℓ2 terms, cardinality bounds and a box."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -56,6 +56,8 @@ class L0(FlatPenalty):
     lower: Parameter = bound()
     upper: Parameter = bound()
     weights: Parameter = parameter(per="coordinate", rank="x", at_least=0)
+
+    lam_only_chooses: ClassVar[bool] = True
 
     def __init__(
         self,

@@ -20,6 +20,7 @@ from jaxprox.penalties.base import (
     weighted,
     with_magnitude,
 )
+from jaxprox.qp.form import Rows
 
 
 class Separable(FlatPenalty):
@@ -131,6 +132,10 @@ class L1(Weighted):
 
     def _prox(self, v: Array, step: Array) -> Array:
         return soft_threshold(v, step * self.strengths)
+
+    def rows(self, x: Array) -> list[Rows]:
+        price = self.on(x).strengths
+        return [Rows(None, 0, 0, price, price)]
 
     def in_units(self, units: PyTree) -> "L1":
         return replace(self, weights=weighted(flatten(units), self.on(units).weights))

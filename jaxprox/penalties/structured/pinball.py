@@ -7,6 +7,7 @@ from jaxtyping import Array
 
 from jaxprox.core.component import Parameter, parameter
 from jaxprox.penalties.base import FlatPenalty, soft_threshold
+from jaxprox.qp.form import Rows
 
 
 class Pinball(FlatPenalty):
@@ -23,6 +24,10 @@ class Pinball(FlatPenalty):
     def _prox(self, v: Array, step: Array) -> Array:
         strength = step * self.weights
         return soft_threshold(v - strength * (0.5 - self.quantile), strength / 2)
+
+    def rows(self, x: Array) -> list[Rows]:
+        flat = self.on(x)
+        return [Rows(None, 0, 0, flat.weights * flat.quantile, flat.weights * (1 - flat.quantile))]
 
     @property
     def convex(self) -> bool:

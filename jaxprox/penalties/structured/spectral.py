@@ -5,7 +5,7 @@ no derivative where values repeat, but the whole map has, to any order. So it is
 sign and the square root of a Hermitian matrix, whose derivatives solve Sylvester equations.
 """
 
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -154,6 +154,8 @@ class Rank(Shaped):
 
     lam: Parameter = parameter(0.0, at_least=0)
     max_rank: Parameter = parameter(None, at_least=0, whole=True)
+
+    lam_only_chooses: ClassVar[bool] = True
 
     def _most(self, v: Array) -> Array:
         return jnp.asarray(len(v) if self.max_rank is None else self.max_rank)

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import epsilon, max_abs, ratio
-from jaxprox.penalties.combining.sums import is_constraining, row_sizes
+from jaxprox.core.trees import epsilon, is_real_vector, max_abs, ratio
+from jaxprox.penalties.combining.sums import is_constraining, row_sizes, rows_of
 from jaxprox.solvers.base import Solver, State
 from jaxprox.solvers.splitting.terms import Terms
 
@@ -53,6 +53,10 @@ def value_and_infeasibility(
             own = row_sizes(term.times, v, 1) + step * jnp.abs(y)
             own += jnp.where(bound > 0, bound, epsilon(v) ** 0.5 * norm * reach)
             worst = jnp.maximum(worst, _ROW_SHARE * max_abs(ratio(image - u, own)))
+        elif term.penalty.is_set and term.penalty.is_polyhedral and is_real_vector(term.like):
+            for rows in (rows for some in rows_of(term.penalty, image) for rows in some):
+                if rows.matrix is not None:
+                    worst = jnp.maximum(worst, _ROW_SHARE * rows.broken(image))
         swing = len(y) * max_abs(y) * max_abs(image) + jnp.sum(jnp.abs(y)) * norm * reach
         noise = 4 * epsilon(v) * swing
         gap += jnp.maximum(jnp.abs(here - there - jnp.sum(y * (image - u))) - noise, 0)

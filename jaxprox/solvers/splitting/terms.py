@@ -8,26 +8,31 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import Linear, from_reals, to_reals
+from jaxprox.core.trees import Linear, from_reals, replace, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.nonsmooth import NoLoss, OnResiduals
 from jaxprox.losses.operators import Operator
 from jaxprox.penalties.base import Link, Penalty, Split
-from jaxprox.penalties.combining.sums import Composed, Sum, is_constraining, row_sizes
+from jaxprox.penalties.combining.adding import Sum
+from jaxprox.penalties.combining.sums import Composed, is_constraining, row_sizes
+from jaxprox.penalties.combining.tilted import Tilted
 from jaxprox.penalties.sparsity.separable import Zero
 
 
 def on_data(loss: Loss, penalty: Penalty, x: PyTree) -> tuple[Loss, Penalty]:
     """With no loss, a first term on a stored matrix takes its place."""
-    first, *rest = penalty.parts if isinstance(penalty, Sum) else [penalty]
+    if isinstance(penalty, Tilted):
+        loss, rest = on_data(loss, penalty.penalty, x)
+        return loss, replace(penalty, penalty=rest)
+    first, *others = penalty.parts if isinstance(penalty, Sum) else [penalty]
     if not isinstance(loss, NoLoss) or not isinstance(first, Composed):
         return loss, penalty
     h = first.parts[0]
     if isinstance(first.K, Operator) or not h.has_prox or h.is_set or h.constrains:
         return loss, penalty
     target = -first.image(otu.tree_zeros_like(x))
-    return OnResiduals(first.K.astype(target.dtype), target, h), sum(rest, Zero())
+    return OnResiduals(first.K.astype(target.dtype), target, h), sum(others, Zero())
 
 
 class Balanced(Penalty):

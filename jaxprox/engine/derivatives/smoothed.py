@@ -1,0 +1,207 @@
+"""A gradient that sees a solution jump (Domke 2010; Vlastelica et al. 2020).
+
+For the cotangent `g` of `x`, let `x± = argmin F(x, θ) ± τ⟨g, x⟩`, each solved from `x`. Then
+
+    (∇θ F(x₊, θ) − ∇θ F(x₋, θ)) / 2τ
+
+tends to the implicit gradient as `τ → 0`, and for a larger `τ` it feels the supports and vertices
+nearby. For a parameter of a constraint, `F` is the Lagrangian. It is not linear in `g`, so it is
+for reverse mode only.
+"""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import optax.tree_utils as otu
+from jaxtyping import Array, PyTree
+
+from jaxprox.core.component import Component, Parameter, parameter
+from jaxprox.core.inputs import canonical
+from jaxprox.core.status import Status
+from jaxprox.core.trees import (
+    all_finite,
+    from_reals,
+    inner,
+    is_traced,
+    max_abs,
+    real_dtype,
+    replace,
+    select,
+    stop_gradient,
+    to_reals,
+    with_precision,
+)
+from jaxprox.engine.batching.axes import Varying, with_lane
+from jaxprox.engine.iteration.curvature import from_gradients
+from jaxprox.engine.iteration.stopping import Stationarity
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.solution import Solution
+from jaxprox.engine.solve import solve
+from jaxprox.engine.variables.working import Working
+from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.combining.tilted import Tilted
+from jaxprox.runtime.usable import where_usable
+from jaxprox.solvers.first_order.npg import NPG
+from jaxprox.solvers.splitting.terms import Terms
+
+
+class Relative(Component):
+    """A `smoothing` that needs no units: the tilt `τg` is `share` of the forces on `x`.
+
+    That is `τ = share·max(‖∇f(x)‖∞, ‖∇²f·x‖∞)/‖g‖∞`. So the tilt moves `x` by about `share` of its
+    size, or changes a linear cost by that share, whatever the size of the cotangent `g`.
+    """
+
+    share: Parameter = parameter(0.3, above=0)
+
+
+class _Absolute(Component):
+    smoothing: Parameter = parameter(above=0)
+
+
+def as_smoothing(smoothing: Any) -> Any:
+    if smoothing is None:
+        return None
+    found = smoothing if isinstance(smoothing, Relative | _Absolute) else _Absolute(smoothing)
+    if any(jnp.ndim(leaf) for leaf in jax.tree.leaves(found)):
+        raise ValueError("smoothing must be one number, or Relative of one.")
+    return found
+
+
+def tilt_size(smoothing: Any, force: Array, g: PyTree) -> Array:
+    """`τ`."""
+    if isinstance(smoothing, _Absolute):
+        return jnp.asarray(smoothing.smoothing, force.dtype)
+    tau = jnp.asarray(smoothing.share, force.dtype) * force / max_abs(g)
+    return jnp.where((tau > 0) & (tau < jnp.inf), tau, 1)
+
+
+def _pressed(penalty: Penalty, image: PyTree, y: PyTree, step: Array, exact: bool) -> Array:
+    """A term of the Lagrangian, with the multiplier `y`. The prox follows a moving set."""
+    fixed = stop_gradient(image)
+    z = penalty.local_prox(otu.tree_add_scale(fixed, step, y), step, fixed)
+    move = otu.tree_sub(z, stop_gradient(z))
+    return penalty(otu.tree_add(fixed, move) if exact else z) + inner(y, otu.tree_sub(image, move))
+
+
+class Method(eqx.Module):
+    """How the tilted problems are solved. This one makes the trials of the problem's solver."""
+
+    def solve(self, problem: Problem, near: Solution) -> Solution:
+        """From `problem.x0`, which is `near.x`, and with no derivatives."""
+        solver, options = problem.solver, replace(problem.options, trace_length=0)
+        try:
+            solver.check(problem.loss, problem.penalty)
+        except TypeError:  # it needs a form of penalty that the tilt has spoilt
+            solver, options = canonical(NPG()), replace(options, assisted=True)
+        if not solver.own_tolerances and not isinstance(options.test, Stationarity):
+            tol = Stationarity.tolerances[8 * near.value.dtype.itemsize]
+            options = replace(options, test=Stationarity(), tol=jnp.asarray(tol))
+        return solve(replace(problem, solver=solver, options=options))
+
+    def lagrangian(self, problem: Problem, found: Solution) -> Array:
+        """A number with the derivatives of the problem's least value, in all its parameters."""
+        x, step = found.x, found.step_size
+        if not problem.penalty.has_prox:  # the multipliers are those of the working variables
+            problem, frame = Working.of(problem)
+            x, step = stop_gradient((frame.inward(x), step / frame.step_unit))
+        terms = Terms.of(problem.loss, with_precision(problem.penalty, real_dtype(x)), x)
+        duals, v = found._duals or [], to_reals(x)
+        force = stop_gradient(-terms.value_and_grad(v)[1] - terms.pull(duals))
+        step = jnp.fmin(step, jnp.where(max_abs(v) > 0, max_abs(v), 1) / max_abs(force))
+        step = jnp.where(step < jnp.inf, step, 1)
+        total = terms.smooth(x) + _pressed(
+            terms.direct.penalty, x, from_reals(force, x), step, True
+        )
+        for term, y in zip(terms.links, duals, strict=True):
+            image, own = from_reals(term.forward(v), term.like), step * term.norm(v) ** 2
+            total += _pressed(
+                term.penalty, image, from_reals(y, term.like), stop_gradient(own), False
+            )
+        return total
+
+
+def _force(problem: Problem, x: PyTree) -> Array:
+    at = from_gradients(problem.loss, x)
+    force = max_abs((at.gradient, at.H(to_reals(x))))
+    return jnp.where(force > 0, force, 1)
+
+
+@eqx.filter_custom_vjp
+def _smoothed(
+    model: Any, rest: Problem, found: Any, value: Array, smoothing: Any, method: Method
+) -> Any:
+    return found.x, value
+
+
+@_smoothed.def_fwd
+def _forward(_: Any, *given: Any) -> tuple[Any, None]:
+    return _smoothed(*given), None
+
+
+@_smoothed.def_bwd
+def _backward(
+    _: None,
+    cotangents: Any,
+    moving: Any,
+    model: Any,
+    rest: Problem,
+    found: Any,
+    value: Array,
+    smoothing: Any,
+    method: Method,
+) -> Any:
+    (g, g_value), x, parts = cotangents, found.x, eqx.partition(model, moving)
+
+    def posed(model: Any, tilt: PyTree | None) -> Problem:
+        penalty = model[1] if tilt is None else Tilted(model[1], tilt)
+        return replace(rest, loss=model[0], penalty=penalty, x0=x)
+
+    if sees_x := bool(jax.tree.leaves(g)):
+        g = otu.tree_conj(eqx.combine(g, otu.tree_zeros_like(x)))
+        force = _force(posed(model, None), x) if isinstance(smoothing, Relative) else value
+        tau = tilt_size(smoothing, force, g)
+        tilts = jax.tree.map(lambda a: tau * jnp.stack([a, -a]), g)
+        sides = jax.vmap(lambda tilt: replace(method.solve(posed(model, tilt), found), duals=None))(
+            tilts
+        )
+        # A side with no solution, as when the tilt makes an LP unbounded, leaves a one-sided step.
+        sound = (sides.status < Status.non_finite.value) & jax.vmap(all_finite)(sides.x)
+        weights = jnp.array([1, -1], tau.dtype) / (
+            tau * jnp.maximum(jnp.sum(sound, dtype=tau.dtype), 1)
+        )
+        sides = jax.vmap(lambda ok, side: select(ok, side, found))(sound, sides)
+        tilts = jax.vmap(lambda ok, tilt: select(ok, tilt, otu.tree_zeros_like(tilt)))(sound, tilts)
+
+    def difference(own: Any) -> Array:
+        model, total = eqx.combine(own, parts[1]), jnp.zeros_like(value)
+        if sees_x:
+            each = jax.vmap(lambda tilt, side: method.lagrangian(posed(model, tilt), side))
+            total += inner(weights, each(tilts, sides))
+        if g_value is not None:
+            total += g_value * method.lagrangian(posed(model, None), found)
+        return total
+
+    return jax.grad(difference)(parts[0])
+
+
+def smoothed(
+    problem: Problem, varying: Varying, solutions: Solution, smoothing: Any, method: Method
+) -> Solution:
+    """`solutions`, found with no derivatives, with smoothed ones. A failed lane has zero."""
+
+    def one(own: Varying, solution: Solution) -> Solution:
+        lane, usable = with_lane(problem, own), solution._rank < jnp.inf
+        rest = stop_gradient(replace(lane, loss=None, penalty=None))
+        found = replace(solution, trace=None, checkpoint=None, duals=None)
+        given = (lane.loss, lane.penalty), rest, found, solution.value, stop_gradient(smoothing)
+        x, value = select(
+            usable, _smoothed(*where_usable(usable, given), method), (solution.x, solution.value)
+        )
+        return replace(solution, x=x, value=value)
+
+    if not is_traced((problem, varying)):
+        return solutions
+    return (jax.vmap(one) if solutions.value.ndim else one)(varying, solutions)
