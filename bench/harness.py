@@ -4,6 +4,7 @@ import contextlib
 import os
 import platform
 import resource
+import statistics
 import time
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -79,9 +80,16 @@ def print_machine() -> None:
     )
 
 
-def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    """Print a Markdown table, a row at a time."""
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> list[Sequence[Any]]:
+    """Print a Markdown table, a row at a time, and return the rows."""
+    printed = []
     print("\n| " + " | ".join(header) + " |\n|" + "---|" * len(header))
     for row in rows:
         cells = (f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row)
         print("| " + " | ".join(cells) + " |", flush=True)
+        printed.append(row)
+    return printed
+
+
+def geometric_mean(ratios: Iterable[float]) -> float:
+    return statistics.geometric_mean(ratios)
