@@ -16,6 +16,7 @@ if sys.argv[1:]:
     jax.distributed.initialize("127.0.0.1:29517", 2, int(sys.argv[1]), initialization_timeout=120)
 
 import equinox as eqx  # noqa: E402
+import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 from jax.sharding import NamedSharding, PartitionSpec  # noqa: E402
@@ -89,7 +90,22 @@ def explicit_meshes():
                 jp.multistart(jp.LeastSquares(put(A), b), jp.L1(), A[:4], mesh=mesh)
 
 
-ALONE = [no_communication_in_the_loop, selection, explicit_meshes]
+def inside_a_shard_map():
+    """With a shared matrix, whose gradient is a sum over the devices, in a loss or a closure."""
+    bs, K = np.random.default_rng(0).normal(size=(4, 32)), np.diff(np.eye(12), axis=0)
+    own = jax.sharding.Mesh(np.reshape(jax.devices(), (2, 2)), ("data", "model"))
+    for solve in (
+        lambda A, b: jp.minimize(jp.LeastSquares(A, b), jp.L1(1.0), smoothing=0.1).x,
+        lambda A, b: jp.minimize(jp.LeastSquares(A, b), jp.Polyhedron(K, 0.01)).x,
+        lambda A, b: jp.minimize(lambda x: jnp.cosh(A @ x / 4 - b).sum(), jp.Simplex(), K[0]).x,
+    ):
+        batch, data = jax.vmap(solve, (None, 0)), PartitionSpec("data")
+        split = jax.shard_map(batch, mesh=own, in_specs=(PartitionSpec(), data), out_specs=data)
+        slopes = (jax.jit(jax.grad(lambda A, f=f: jnp.sin(f(A, bs)).sum())) for f in (split, batch))
+        close(*(slope(A) for slope in slopes))
+
+
+ALONE = [inside_a_shard_map, no_communication_in_the_loop, selection, explicit_meshes]
 for check in [lanes, rows] + ([] if sys.argv[1:] else ALONE):
     check()
     print(check.__name__, "passed", flush=True)

@@ -12,6 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxprox.core.manual_axes import traced
+
 
 def _parts(equation: Any) -> Iterator[Any]:
     for param in equation.params.values():
@@ -92,9 +94,7 @@ class Function(eqx.Module):
         if self.program is not None:
             return self
         arrays, code = eqx.partition(self.fn, eqx.is_array)
-        closed, output = jax.make_jaxpr(
-            lambda arrays, args: eqx.combine(arrays, code)(*args), return_shape=True
-        )(arrays, args)
+        closed, output = traced(lambda arrays, args: eqx.combine(arrays, code)(*args), arrays, args)
         constants = [c if isinstance(c, jax.Array) else np.asarray(c) for c in closed.consts]
         program = _Program(closed.jaxpr, jax.tree.structure(output), code)
         return Function(arrays, constants, program)

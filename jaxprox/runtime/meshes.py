@@ -15,6 +15,7 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxprox.core.manual_axes import untyped
 from jaxprox.core.trees import is_staging, is_traced
 from jaxprox.runtime.profile import following
 
@@ -75,11 +76,16 @@ def on_any_mesh(function: F) -> F:
     def entry(*args: Any, **options: Any) -> Any:
         given = args, options
         arrays = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array)]
+
+        def call(given: Any) -> Any:
+            return function(*given[0], **given[1])
+
         with following(arrays):
             if (abstract := _explicit_mesh(arrays)) is None:
-                return function(*args, **options)
-            run = _traced if is_traced(given) or is_staging() else _eagerly
-            return run(lambda given: function(*given[0], **given[1]), given, abstract)
+                return untyped(call, given)
+            return (_traced if is_traced(given) or is_staging() else _eagerly)(
+                call, given, abstract
+            )
 
     return cast(F, entry)
 

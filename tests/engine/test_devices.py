@@ -29,7 +29,7 @@ def passes(command):
 
 @pytest.mark.slow
 def test_four_devices():
-    assert passes([sys.executable, "on_devices.py"]) == 5
+    assert passes([sys.executable, "on_devices.py"]) == 6
 
 
 @pytest.mark.slow
