@@ -184,7 +184,9 @@ def solve(given: QP, x0: Array, y0: Any, tol: Any, max_steps: Any) -> Answer:
     qp, n, per_row = scaling.applied(given), len(x0), scaling.rows * scaling.cost
     x, y = x0 / scaling.columns, jnp.zeros_like(qp.lower) if y0 is None else y0 / per_row
     numbers = jnp.concatenate([given.gradient(x0), y])
-    faults = jnp.where(jnp.isfinite(given.times(jnp.ones_like(x0))) & given.is_sound, 0, jnp.inf)
+    faults = jnp.where(
+        jnp.isfinite(given.times(jnp.ones_like(x0))) & given.is_sound, 0, jnp.inf
+    ).astype(x.dtype)
     (invalid, largest), _ = reduced([jnp.pad(faults, (0, n)), numbers], [])
     status = first_status(
         (invalid > 0, Status.invalid_input),
