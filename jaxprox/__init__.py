@@ -7,7 +7,8 @@ from jaxprox import _moved
 from jaxprox.core.status import Status
 from jaxprox.engine.checkpoint import Checkpoint
 from jaxprox.engine.derivatives.smoothed import Relative
-from jaxprox.engine.minimize import minimize, minimize_batch, multistart
+from jaxprox.engine.minima import Minima
+from jaxprox.engine.minimize import minimize, minimize_batch
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Trace
 from jaxprox.losses.base import Loss
 from jaxprox.losses.black_box import BlackBox
@@ -49,6 +50,7 @@ from jaxprox.solvers.parts.steps import (
     Spectral,
     Stabilized,
 )
+from jaxprox.starts.multistart import multistart
 from jaxprox.subsets.best_subset import best_subset
 
 if TYPE_CHECKING:
@@ -142,6 +144,7 @@ __all__ = [
     "Loss",
     "MCP",
     "MaxOf",
+    "Minima",
     "Move",
     "Multinomial",
     "NPG",

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from jaxprox.core.status import Status
+from jaxprox.engine.minima import Minima
 from jaxprox.engine.solution import Solution
 from jaxprox.paths.path import Path
 from jaxprox.subsets.proofs.certify import Certificate
@@ -19,8 +20,11 @@ __all__ = [
     "coefficients",
     "convergence",
     "frequencies",
+    "minima",
     "performance_profile",
     "spread",
+    "success",
+    "success_grid",
     "validation_curve",
 ]
 
@@ -152,6 +156,79 @@ def spread(solutions: Solution, ax: Axes | None = None, *, bins: int = 40) -> Ax
     ax.axvline(values.min(), color="0.3", linestyle="--", label=f"best start, {values.min():.4g}")
     ax.set(xlabel="objective", ylabel="starts")
     ax.legend()
+    return ax
+
+
+def minima(found: Minima | Solution, ax: Axes | None = None, *, most: int = 50) -> Axes:
+    """The value of each of the best `most` minima, and the share of the starts that reached it."""
+    found = found.distinct() if isinstance(found, Solution) else found
+    if not len(found):
+        raise ValueError("No start converged, so there is nothing to plot.")
+    ax, value, share = _axes(ax), found.value[:most], found.share[:most]
+    ax.vlines(value, 0.5 * share.min(), share, color="0.7", lw=1)
+    ax.plot(value, share, "o", markersize=4)
+    title = f"{len(found)} minima; a new one next with chance {found.unseen:.2g}"
+    ax.set(xlabel="objective", ylabel="share of starts", yscale="log", title=title)
+    return ax
+
+
+def _reached(solutions: Solution, target: Any) -> float:
+    """The share of the starts that ran which came down to `target`."""
+    if solutions._method.census is not None:
+        found = solutions.distinct()
+        return float(found.share[found.value <= target].sum())
+    value, status = np.asarray(solutions.value), np.asarray(solutions.status)
+    return np.sum((value <= target) & (status < Status.non_finite)) / _ran(solutions)
+
+
+def _ran(solutions: Solution) -> int:
+    if solutions._method.census is not None:
+        return solutions.distinct().starts
+    return max(1, int(np.sum(np.asarray(solutions.status) != Status.not_run)))
+
+
+def success(
+    runs: Mapping[str, tuple[Solution, float]], target: float, ax: Axes | None = None
+) -> Axes:
+    """The chance that each solver has reached `target`, against time.
+
+    `runs` gives each a `multistart` result and its seconds. If a share `p` of the starts reach the
+    target, and one takes `s` seconds, the chance by time `t` is `1 − (1 − p)^(t/s)`.
+    """
+    if not runs or not all(seconds > 0 for _, seconds in runs.values()):
+        raise ValueError("runs needs, for each solver, a multistart's result and its seconds.")
+    ax = _axes(ax)
+    each = {name: seconds / _ran(sols) for name, (sols, seconds) in runs.items()}
+    times = np.geomspace(min(each.values()), 3 * max(seconds for _, seconds in runs.values()), 200)
+    for index, (name, (solutions, _)) in enumerate(runs.items()):
+        chance = 1 - (1 - _reached(solutions, target)) ** np.floor(times / each[name] + 1e-9)
+        ax.plot(times, chance, _style(index), label=name)
+    ax.set(
+        xlabel="seconds", ylabel=f"chance of reaching {target:.4g}", xscale="log", ylim=(0, 1.02)
+    )
+    ax.legend(fontsize="small")
+    return ax
+
+
+def success_grid(
+    shares: Any, rows: tuple[str, Any], columns: tuple[str, Any], ax: Axes | None = None
+) -> Axes:
+    """The share of successes over two parameters, each given as its name and values.
+
+    `shares` has an axis for each. Any further axes, such as one of starts, are averaged.
+    """
+    shares, shape = np.asarray(shares, float), (len(rows[1]), len(columns[1]))
+    if shares.shape[:2] != shape:
+        raise ValueError(f"shares has shape {shares.shape}, but the parameters make {shape}.")
+    ax = _axes(ax)
+    image = ax.imshow(
+        shares.reshape(*shape, -1).mean(2), vmin=0, vmax=1, origin="lower", aspect="auto"
+    )
+    for axis, (name, values) in ((ax.yaxis, rows), (ax.xaxis, columns)):
+        labels = [value if isinstance(value, str) else f"{value:.3g}" for value in values]
+        axis.set_ticks(range(len(labels)), labels)
+        axis.set_label_text(name)
+    ax.figure.colorbar(image, ax=ax, label="share of successes")
     return ax
 
 

@@ -24,7 +24,7 @@ LAYERS = [
     "solvers",
     "engine",
     "subsets",
-    "paths",
+    "paths starts",
     "validation",
 ]
 

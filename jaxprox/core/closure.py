@@ -64,6 +64,9 @@ class _Program:
         owners = [(getattr(s, "__func__", s), getattr(s, "__self__", None)) for s in self._source]
         self._key = (str(jaxpr), output, tuple((id(f), id(owner)) for f, owner in owners))
 
+    def __repr__(self) -> str:
+        return self._key[0]
+
     def __hash__(self) -> int:
         return hash(self._key)
 

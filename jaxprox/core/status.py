@@ -19,6 +19,7 @@ class Status(enum.IntEnum):
     invalid_input = 5
     infeasible = 6
     unbounded = 7
+    not_run = 8
 
     @property
     def message(self) -> str:
@@ -53,6 +54,7 @@ _MESSAGES = {
         "The problem is unbounded: the objective falls without limit. Add a bound, or a term that "
         "grows faster."
     ),
+    Status.not_run: "This start never ran, as the search ended early.",
 }
 
 

@@ -1,10 +1,7 @@
 """Stops a solve and goes on with it, in this process or another."""
 
-import contextlib
 import json
 import os
-import uuid
-from pathlib import Path
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +11,7 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Stored, is_valid
+from jaxprox.core.files import replacing
 from jaxprox.core.status import RUNNING, Status
 from jaxprox.core.trees import epsilon, flatten, max_abs, only_if, replace, select, stop_gradient
 from jaxprox.engine.derivatives.implicit import differentiable
@@ -46,23 +44,9 @@ class Checkpoint(Stored):
 
         The file is replaced whole or not at all, even after a crash or beside another saver.
         """
-        path = Path(path).resolve()
-        unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")
-        try:
-            with unfinished.open("xb") as file:
-                file.write(json.dumps(self._header()).encode() + b"\n")
-                eqx.tree_serialise_leaves(file, self)
-                file.flush()
-                os.fsync(file.fileno())
-            unfinished.replace(path)
-        finally:
-            unfinished.unlink(missing_ok=True)
-        with contextlib.suppress(OSError):  # not every system can sync a folder
-            folder = os.open(path.parent, os.O_RDONLY)
-            try:
-                os.fsync(folder)
-            finally:
-                os.close(folder)
+        with replacing(path) as file:
+            file.write(json.dumps(self._header()).encode() + b"\n")
+            eqx.tree_serialise_leaves(file, self)
 
 
 def _matching(found: dict[str, Any], like: Checkpoint) -> Checkpoint:

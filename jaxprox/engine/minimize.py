@@ -1,8 +1,7 @@
-"""The three ways to call a solver."""
+"""`minimize`, for one problem and for a batch of them."""
 
 import os
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -10,9 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import PRNGKeyArray, PyTree
+from jaxtyping import PyTree
 
-from jaxprox.core.closure import Function
 from jaxprox.core.component import require_count
 from jaxprox.core.inputs import canonical, require_finite
 from jaxprox.core.trees import is_traced, replace, stop_gradient
@@ -25,8 +23,6 @@ from jaxprox.engine.batching.axes import (
     with_lane,
 )
 from jaxprox.engine.batching.devices import as_lane_mesh, solve_lanes
-from jaxprox.engine.batching.drawn import lowest, solve_drawn
-from jaxprox.engine.batching.stages import for_search, solve_starts
 from jaxprox.engine.checkpoint import Checkpoint, solve_resumably
 from jaxprox.engine.derivatives.implicit import differentiable, differentiable_batch
 from jaxprox.engine.derivatives.smoothed import Method, as_smoothing, smoothed
@@ -50,8 +46,8 @@ from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.adding import as_split
 from jaxprox.penalties.sparsity.separable import Zero
 from jaxprox.runtime.meshes import on_any_mesh
-from jaxprox.runtime.programs import program
-from jaxprox.solvers.base import Solver
+from jaxprox.runtime.programs import cold_program, program
+from jaxprox.solvers.base import Solver, Stats
 
 _differentiable, _differentiable_batch = program(differentiable), program(differentiable_batch)
 
@@ -64,15 +60,15 @@ def _aux(problem: Problem[WithArgs, Any], varying: Varying, x: PyTree, batched: 
     return (jax.vmap(of_lane) if batched else of_lane)(varying, x)
 
 
-@program
-def _normal(problem: Problem, varying: Varying, x: PyTree, batched: bool) -> Any:
+@cold_program
+def _normal(problem: Problem, varying: Varying, x: PyTree, stats: Stats) -> Any:
     def of_lane(own: Varying, x: PyTree) -> Any:
         return (jax.tree.map(jnp.negative, with_lane(problem, own).loss.value_and_grad(x)[1]),)
 
-    return (jax.vmap(of_lane) if batched else of_lane)(varying, x)
+    return (jax.vmap(of_lane) if varying else of_lane)(varying, x), stats.plus(1, 1)
 
 
-def _with_aux(problem: Problem[Any, Any], varying: Varying, solution: Solution) -> Solution:
+def with_aux(problem: Problem[Any, Any], varying: Varying, solution: Solution) -> Solution:
     if not isinstance(problem.loss, WithArgs) or not problem.loss.has_aux:
         return solution
     return replace(solution, aux=_aux(problem, varying, solution.x, solution.value.ndim > 0))
@@ -84,10 +80,11 @@ def _with_duals(problem: Problem, varying: Varying, solution: Solution) -> Solut
     lone = len(h.summands) == 1 and type(h).multiplier is Penalty.multiplier and h.has_prox
     if not (lone and h.is_set and h.convex) or isinstance(h, Zero) or problem.solver.own_tolerances:
         return solution
-    return replace(solution, duals=_normal(problem, varying, solution.x, bool(varying)))
+    duals, stats = _normal(problem, varying, solution.x, solution.stats)
+    return replace(solution, duals=duals, stats=stats)
 
 
-def _attached(problem: Problem, varying: Varying, solution: Solution, smoothing: Any) -> Solution:
+def attached(problem: Problem, varying: Varying, solution: Solution, smoothing: Any) -> Solution:
     """A solution, or a batch, that was found with no derivatives, with them."""
     if not is_traced((problem, varying)):
         return solution
@@ -116,7 +113,7 @@ def _warm_start(x0: Any) -> tuple[Any, Any]:
 
 def solve_one(problem: Problem) -> Solution:
     """`solve`, with derivatives."""
-    return _attached(problem, {}, solve(stop_gradient(problem)), None)
+    return attached(problem, {}, solve(stop_gradient(problem)), None)
 
 
 @on_any_mesh
@@ -185,77 +182,10 @@ def minimize(
         return _by_qp(problem, {}, y0, smoothing, warn)
     if held:
         solution = solve_resumably(problem if smoothing is None else stop_gradient(problem), resume)
-        solution = solution if smoothing is None else _attached(problem, {}, solution, smoothing)
+        solution = solution if smoothing is None else attached(problem, {}, solution, smoothing)
     else:
-        solution = _attached(problem, {}, solve(stop_gradient(problem)), smoothing)
-    return reported(_with_duals(problem, {}, _with_aux(problem, {}, solution)), problem, warn)
-
-
-@on_any_mesh
-def multistart(
-    loss: LossLike,
-    penalty: PenaltyLike,
-    x0s: PyTree,
-    solver: Solver | None = None,
-    *,
-    tol: Any = None,
-    stop: str = "stationarity",
-    max_steps: Any = 5000,
-    trace: bool = False,
-    warn: bool = True,
-    tile: int | None = None,
-    mesh: Mesh | None = None,
-    starts: int | None = None,
-    key: PRNGKeyArray | None = None,
-    keep: int | None = None,
-    progress: bool = False,
-    args: tuple[Any, ...] = (),
-    has_aux: bool = False,
-    keep_best: bool = False,
-    search_dtype: Any = None,
-    smoothing: Any = None,
-) -> Solution:
-    """Solve one problem from many starts. `best()` of the result picks the winner.
-
-    Args:
-        x0s: Every leaf has a leading axis of starts, and every field of the result gains it. A
-            start that holds NaN fails alone, with `Status.non_finite`. Or a function that draws
-            one start from a key: then the memory does not grow with their number.
-        tile: How many lanes run at once on a device. The default follows the backend and memory.
-        mesh: A `jax.sharding.Mesh`, over whose devices the lanes are split.
-        starts: How many starts the function draws,
-        key: and from what. Start `i` uses `jax.random.fold_in(key, i)`.
-        keep: Return only this many, the best first. For drawn starts the default is 8.
-        progress: Whether drawn starts show a bar. Ctrl-C stops them in any case.
-        search_dtype: With `jnp.float32`, each start of a float64 problem is first solved in
-            float32, and then finished in float64 to `tol`.
-
-    The other arguments are those of `minimize`.
-    """
-    if x0s is None:
-        raise ValueError("x0s is required: one start for each row.")
-    keep = None if keep is None else require_count(keep, "keep", 2**24)
-    options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps}
-    options |= {"args": args, "has_aux": has_aux, "keep_best": keep_best}
-    drawn = callable(x0s) and not all(map(eqx.is_array, jax.tree.leaves(x0s)))
-    if not drawn:
-        if starts is not None or key is not None:
-            raise ValueError("starts and key go with a function that draws each start.")
-        problem = make_problem(loss, penalty, x0s, trace=trace, **options)
-        first, varying = _lanes(problem, (None, None, 0))
-        run = partial(solve_starts, narrow=for_search(first, search_dtype))
-        solutions = _batch(run, finalise(first), varying, tile, mesh, as_smoothing(smoothing))
-        return reported(solutions if keep is None else lowest(solutions, keep), problem, warn)
-    if key is None:
-        raise ValueError("A function that draws the starts needs key, and starts for their number.")
-    starts, draw = require_count(starts, "starts"), Function.of(x0s).hoisted(key)
-    given = make_problem(loss, penalty, draw(key), trace=trace, **options)
-    problem, narrow = finalise(given), for_search(given, search_dtype)
-    layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh, problem.loss)
-    frozen = stop_gradient((problem, draw))
-    solutions = solve_drawn(*frozen, key, starts, min(keep or 8, starts), *layout, narrow, progress)
-    solutions = _with_aux(problem, {}, _attached(problem, {}, solutions, as_smoothing(smoothing)))
-    return reported(solutions, problem, warn)
+        solution = attached(problem, {}, solve(stop_gradient(problem)), smoothing)
+    return reported(_with_duals(problem, {}, with_aux(problem, {}, solution)), problem, warn)
 
 
 @on_any_mesh
@@ -289,7 +219,7 @@ def minimize_batch(
       name finds its term, and `{"1.b": 0}` is `b` of the second term.
     - A tree prefix works as it does in `jax.vmap`.
 
-    The other arguments are those of `multistart`.
+    `tile` and `mesh` are as for `multistart`, and the other arguments as for `minimize`.
     """
     (x0, y0), in_axes = _warm_start(x0), checked_axes(in_axes)
     if x0 is None and in_axes[2] is not None:
@@ -300,29 +230,22 @@ def minimize_batch(
     problem = make_problem(
         loss, penalty, x0, args=args, has_aux=has_aux, keep_best=keep_best, **options
     )
-    first, varying = _lanes(problem, in_axes)
+    first, varying = first_lane(problem, in_axes)
     first, smoothing = finalise(first), as_smoothing(smoothing)
+    layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh, first.loss)
     if is_quadratic_program(first):
-        if np.ndim(y0) == 2:
-            varying, y0 = varying | {WARM: y0}, None
-        layout = None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh, loss)
+        varying, y0 = (varying | {WARM: y0}, None) if np.ndim(y0) == 2 else (varying, y0)
         return _by_qp(first, varying, y0, smoothing, warn, *layout)
-    solutions = _batch(solve_lanes, first, varying, tile, mesh, smoothing)
-    return reported(_with_duals(first, varying, solutions), problem, warn)
+    solutions = attached(
+        first, varying, solve_lanes(*stop_gradient((first, varying)), *layout), smoothing
+    )
+    return reported(_with_duals(first, varying, with_aux(first, varying, solutions)), problem, warn)
 
 
-def _lanes(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
+def first_lane(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
     """The first lane's problem, which is not yet finalised, and the leaves that vary."""
     first, varying = split(problem, in_axes)
     require_room_for_trace(first.options.trace_length - 1, lane_count(varying))
     if first.options.assisted and not any(name.startswith("loss") for name in varying):
         first = replace(first, loss=padded(first.loss))
     return first, canonical(varying)
-
-
-def _batch(
-    run: Any, first: Problem, varying: Varying, tile: Any, mesh: Mesh | None, smoothing: Any
-) -> Solution:
-    tile, batch = None if tile is None else require_count(tile, "tile"), (first, varying)
-    solutions = run(*stop_gradient(batch), tile, as_lane_mesh(mesh, first.loss))
-    return _with_aux(*batch, _attached(*batch, solutions, smoothing))

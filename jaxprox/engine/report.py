@@ -52,7 +52,8 @@ def reported(
     names: Sequence[Any] | None = None,
 ) -> AnySolution:
     """The solution as a public call returns it. If it is concrete and has not converged, warn."""
-    if warn and not is_traced(solution.status) and np.any(status := np.asarray(solution.status)):
+    status = np.zeros(()) if is_traced(solution.status) or not warn else np.asarray(solution.status)
+    if np.any((status != Status.converged) & (status != Status.not_run)):
         slow = np.isin(status, (Status.step_limit, Status.stalled)).any()
         advice = _awkward_column(problem.loss, names, problem.options.assisted) if slow else ""
         message = f"The solve did not converge. {solution.message}{advice}"

@@ -1,6 +1,7 @@
 """What a solve returns."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,6 +13,7 @@ from jaxtyping import Array, PyTree
 from jaxprox.core.component import Stored
 from jaxprox.core.status import Status
 from jaxprox.core.trees import is_traced, size, take
+from jaxprox.engine.minima import TOL, Minima
 from jaxprox.solvers.base import Stats
 
 
@@ -32,9 +34,12 @@ class Trace(eqx.Module):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Label:
-    """Static text that equals any other, so that the results of two methods can be stacked."""
+    """Static data that equals any other, so that the results of two methods can be stacked."""
 
     text: str
+    census: Any = (
+        None  # under `keep`: the values that were kept, and the `Minima` of all the starts
+    )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Label)
@@ -106,6 +111,53 @@ class Solution(Stored):
     def best(self) -> "Solution":
         """The lane with the lowest finite value. A failed start wins only if all failed."""
         return take(self, jnp.unravel_index(jnp.argmin(self._rank), self.value.shape))
+
+    def __len__(self) -> int:
+        if self.value.ndim == 0:
+            raise TypeError("This Solution is not a batch, so it has no length.")
+        return len(self.value)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def distinct(
+        self, tol: float = TOL, canonical: Callable[[PyTree], PyTree] | None = None
+    ) -> Minima:
+        """The different minima that a batch converged to, best first, with their counts.
+
+        After an eager `multistart` with `keep`, they are those of all the starts: the best 1,024,
+        or fewer of a large `x`, told apart at the default `tol`. Not for use in `jit`.
+
+        Args:
+            tol: Two points are one if they have the same support, and are within
+                `tol·max(‖x‖, tol)` of each other.
+            canonical: Maps `x` to one form for all its symmetries, such as sign or order.
+        """
+        if is_traced(self) or self.value.ndim != 1:
+            raise TypeError("distinct needs a concrete batch, such as the result of multistart.")
+        kept, minima = self._method.census or (None, self._counted())
+        if kept is not None and not np.array_equal(kept, self.value, equal_nan=True):
+            minima = self._counted()
+        return minima.merged(tol, canonical)
+
+    def _counted(self) -> Minima:
+        x, value, status = jax.tree.map(np.asarray, (self.x, self.value, self.status))
+        ran, found = int(np.sum(status != Status.not_run)), status == Status.converged
+        return Minima(take(x, found), value[found], np.ones(np.sum(found), int), ran)
+
+    def to_frame(self) -> Any:
+        """A pandas DataFrame with a row for each lane: its value, status, work and nonzeros."""
+        import pandas as pd
+
+        own = jax.tree.map(
+            lambda a: np.reshape(a, (-1, *np.shape(a)[self.value.ndim :])),
+            (self.x, self.value, self.status, self.steps, self.stats.gradients, self.residual),
+        )
+        names = ("value", "status", "steps", "gradients", "residual")
+        frame = pd.DataFrame({name: np.asarray(a) for name, a in zip(names, own[1:], strict=True)})
+        frame["status"] = pd.Categorical.from_codes(frame["status"], [one.name for one in Status])
+        leaves = [np.reshape(a, (len(frame), -1)) for a in jax.tree.leaves(own[0])]
+        return frame.assign(nonzeros=sum(np.count_nonzero(np.asarray(a), axis=1) for a in leaves))
 
     def __getitem__(self, index: Any) -> "Solution":
         """One lane of a batch, or several."""

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 
 T = TypeVar("T")
 
@@ -30,13 +29,4 @@ def repeat(goes_on: Callable[[T], Any], body: Callable[[T], T], carry: T, traced
         return jax.lax.while_loop(goes_on, body, carry)
     while goes_on(carry):
         carry = body(carry)
-    return carry
-
-
-def fold(body: Callable[[Any, T], T], count: int, carry: T, traced: bool, progress: bool) -> T:
-    """`lax.fori_loop` from zero."""
-    if traced:
-        return jax.lax.fori_loop(jnp.int32(0), jnp.int32(count), body, carry)
-    for index in shown(range(count), progress):
-        carry = jax.block_until_ready(body(jnp.int32(index), carry))
     return carry

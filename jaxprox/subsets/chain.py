@@ -54,6 +54,12 @@ class Form(NamedTuple):
     plain: bool | None
 
 
+def shortened(problem: Any) -> Any:
+    """A least-squares problem, with a square matrix if that makes its moves quicker."""
+    few = len(problem.x0) <= _SHORTENED_COLUMNS
+    return replace(problem, loss=problem.loss.shortened()) if few else problem
+
+
 def _shaken(units: Units, v: Array, seed: Array) -> tuple[Array, Array]:
     """`v` less some units, and sizes that put as many others in their place."""
     sizes = units.sizes(v)
@@ -64,7 +70,7 @@ def _shaken(units: Units, v: Array, seed: Array) -> tuple[Array, Array]:
     return cleared, jnp.maximum(jnp.where(leaves, 0, sizes), others)
 
 
-def _walked(
+def walked(
     problem: SubsetProblem, v: Array, effort: Effort, seed: Array, form: Form, tilt: Any
 ) -> Array:
     units, squares = Units.of(problem.penalty, len(v)), cast(PlainProblem, problem)
@@ -110,9 +116,7 @@ def _judged(problem: SubsetProblem, v: Array) -> Solution:
 def chain(given: SubsetProblem, form: Form, task: Task) -> tuple[Solution, Array]:
     """The solution of each link, and the units that it holds, or −1 if it was not made."""
     own, frame = Working.of(given)
-    loss: Any = own.loss
-    if form.plain and len(own.x0) <= _SHORTENED_COLUMNS:
-        own = replace(own, loss=loss.shortened())
+    own = shortened(own) if form.plain else own
 
     tilt = None if task.tilt is None else frame.pulled(task.tilt)
     if tilt is not None and not form.plain:
@@ -121,7 +125,7 @@ def chain(given: SubsetProblem, form: Form, task: Task) -> tuple[Solution, Array
     def link(i: Array, v: Array) -> tuple[Solution, Array]:
         value = jax.tree.map(lambda values: values[i], task.values)
         problem = as_vector(replace(own, penalty=replace(own.penalty, **{form.name: value})))
-        v = _walked(problem, v, task.effort, hashed(task.seed, task.stream), form, tilt)
+        v = walked(problem, v, task.effort, hashed(task.seed, task.stream), form, tilt)
         return _judged(problem, v), held_units(problem, v)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -43,3 +43,14 @@ def test_the_performance_profile(ax):
     jp.plot.performance_profile({"a": [1, 4, np.inf], "b": [2, 1, 3]}, ax)
     close(ax.lines[0].get_xydata()[:3], [[1, 1 / 3], [2, 1 / 3], [4, 2 / 3]])
     close(ax.lines[1].get_xydata()[:3], [[1, 2 / 3], [2, 1], [4, 1]])
+
+
+def test_the_plots_of_an_experiment():
+    wells = jp.multistart(
+        lambda x: (x[0] ** 2 - 1) ** 2 + 0.1 * x[0], None, [[-1.1], [0.9], [1], [1.1]]
+    )
+    close(jp.plot.minima(wells).lines[0].get_ydata(), [0.25, 0.75])
+    times, chances = jp.plot.success({"NPG": (wells, 4.0)}, 0.0).lines[0].get_data()
+    close(chances, 1 - 0.75 ** np.floor(times + 1e-9))
+    grid = jp.plot.success_grid(np.eye(2)[:, :, None] * [1, 0], ("k", [1, 2]), ("lam", [0.1, 1]))
+    close(grid.images[0].get_array(), np.eye(2) / 2)

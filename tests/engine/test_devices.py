@@ -111,7 +111,7 @@ def test_drawn_starts_keep_the_best(monkeypatch, capsys):
     def draw(key):
         return jax.random.normal(key, (12,))
 
-    monkeypatch.setattr("jaxprox.engine.batching.drawn._CHUNK_LANES", 64)
+    monkeypatch.setattr("jaxprox.starts.chunks._CHUNK_LANES", 64)
     problem, key = (jp.LeastSquares(A[:10], b[:10]), jp.L0(0.3, l2=0.05)), jax.random.key(1)
     kept = jp.multistart(*problem, draw, starts=131, key=key, keep=40, progress=True)
     starts = jax.vmap(lambda i: draw(jax.random.fold_in(key, i)))(np.arange(131))

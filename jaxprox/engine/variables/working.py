@@ -56,8 +56,8 @@ class Working(NamedTuple):
         penalty = penalty.in_units(frame.units(x0))
         penalty = penalty if tilt is None else Tilted(penalty, frame.pulled(tilt))
         penalty, options = balanced(penalty, x0), problem.options
-        if type(options.test) is Stationarity and isinstance(loss, LinearModel):
-            options = replace(options, test=Stationarity(_chance(loss, frame)))
+        if isinstance(options.test, Stationarity) and isinstance(loss, LinearModel):
+            options = replace(options, test=type(options.test)(_chance(loss, frame)))
         x0 = frame.start(x0)
         return cls(Problem(loss, penalty, x0, problem.solver, options, Frame(frame.norms)), frame)
 

@@ -8,7 +8,7 @@ from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import State
 from jaxprox.solvers.parts.line_search import Searching, probed_start
-from jaxprox.solvers.parts.points import Pair, proximal_trial
+from jaxprox.solvers.parts.points import Pair, Point, proximal_trial
 from jaxprox.solvers.parts.references import MaxOf, Reference
 
 
@@ -45,10 +45,13 @@ class NPG(Searching):
         return fresh.replace(step_size=state.step_size, memory=(search, history, *rest))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        trial = proximal_trial(as_loss(loss), penalty, state, state.memory[0].step)
+        return self.decided(penalty, state, trial)
+
+    def decided(self, penalty: Penalty, state: State, trial: Point) -> State:
+        """The state once `trial` has been accepted or rejected."""
         self = self._cast(state)
         reference, (search, history) = self._reference(penalty), state.memory
-
-        trial = proximal_trial(as_loss(loss), penalty, state, search.step)
         pair = Pair.between(state, trial)
         accepted = self._passes(trial, pair, reference(history))
 

@@ -1,0 +1,1 @@
+"""`multistart`: its stages, its chunks, and the file that it can go on from."""

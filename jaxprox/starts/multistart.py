@@ -1,0 +1,151 @@
+"""One problem from many starts."""
+
+import numbers
+import os
+import time
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import PRNGKeyArray, PyTree
+
+from jaxprox.core.closure import Function
+from jaxprox.core.component import require_count
+from jaxprox.core.inputs import canonical
+from jaxprox.core.trees import is_staging, is_traced, replace, stop_gradient
+from jaxprox.engine.batching.devices import as_lane_mesh
+from jaxprox.engine.derivatives.smoothed import as_smoothing
+from jaxprox.engine.minima import TOL
+from jaxprox.engine.minimize import attached, first_lane, with_aux
+from jaxprox.engine.problem import LossLike, PenaltyLike, finalise, make_problem
+from jaxprox.engine.report import reported
+from jaxprox.engine.solution import Label, Solution
+from jaxprox.runtime.meshes import on_any_mesh
+from jaxprox.solvers.base import Solver
+from jaxprox.starts.chunks import Run, census_room, lowest, run_eagerly, run_traced
+from jaxprox.starts.stages import Staging, for_search, solve_starts
+from jaxprox.starts.supports import has_supports
+
+
+def _check_limits(target: Any, max_seconds: Any, prune: Any, keep: Any, trace: bool) -> None:
+    if target is not None and (
+        jax.numpy.ndim(target) or not is_traced(target) and target != target
+    ):
+        raise ValueError(f"target must be one number, but is {target!r}.")
+    if max_seconds is not None and not (isinstance(max_seconds, numbers.Real) and max_seconds >= 0):
+        raise ValueError(f"max_seconds must be a non-negative number, but is {max_seconds!r}.")
+    if prune is not None and not (isinstance(prune, numbers.Real) and 0 < float(prune) < 1):
+        raise ValueError(f"prune must be a share between 0 and 1, but is {prune!r}.")
+    if prune is not None and (keep is None or trace):
+        raise ValueError(
+            "prune drops starts part of the way, so it needs keep, and takes no trace."
+        )
+
+
+@on_any_mesh
+def multistart(
+    loss: LossLike,
+    penalty: PenaltyLike,
+    x0s: PyTree,
+    solver: Solver | None = None,
+    *,
+    tol: Any = None,
+    stop: str = "stationarity",
+    max_steps: Any = 5000,
+    trace: bool = False,
+    warn: bool = True,
+    tile: int | None = None,
+    mesh: Mesh | None = None,
+    starts: int | None = None,
+    key: PRNGKeyArray | None = None,
+    keep: int | None = None,
+    progress: bool = False,
+    args: tuple[Any, ...] = (),
+    has_aux: bool = False,
+    keep_best: bool = False,
+    search_dtype: Any = None,
+    smoothing: Any = None,
+    target: Any = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    prune: float | None = None,
+) -> Solution:
+    """Solve one problem from many starts. `best()` picks the winner; `distinct()` counts minima.
+
+    With `L0` or `GroupL0` on a table, the default solver takes each start through full-refit adds,
+    drops and swaps before it finishes it.
+
+    Args:
+        x0s: Every leaf has a leading axis of starts, and every field of the result gains it. A
+            start that holds NaN fails alone, with `Status.non_finite`. Or a function that draws
+            one start from a key: then the memory does not grow with their number.
+        tile: How many lanes run at once on a device. The default follows the backend and memory.
+        mesh: A `jax.sharding.Mesh`, over whose devices the lanes are split.
+        starts: How many starts the function draws,
+        key: and from what. Start `i` uses `jax.random.fold_in(key, i)`.
+        keep: Return only this many, the best first. For drawn starts the default is 8.
+        progress: Whether to show a bar.
+        search_dtype: With `jnp.float32`, each start of a float64 problem is first solved in
+            float32, and then finished in float64 to `tol`. With `jnp.bfloat16`, `jnp.float16` or
+            `"tf32"`, the search multiplies its steps by a dense matrix in that type.
+        target: The run ends once a start has reached this value,
+        max_seconds: or after the first chunk of starts that ends this late. The starts that never
+            ran have `Status.not_run`.
+        checkpoint: A file that is saved as the run goes. The same call goes on from it.
+        prune: With `keep`, the share of each chunk to drop for being behind after 20 steps.
+
+    With drawn starts or any of the last four, Ctrl-C returns what is done.
+    The other arguments are those of `minimize`.
+    """
+    began, smoothing = time.perf_counter(), as_smoothing(smoothing)
+    if x0s is None:
+        raise ValueError("x0s is required: one start for each row.")
+    keep = None if keep is None else require_count(keep, "keep", 2**24)
+    options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps, "trace": trace}
+    options |= {"args": args, "has_aux": has_aux, "keep_best": keep_best}
+    if callable(x0s) and not all(map(eqx.is_array, jax.tree.leaves(x0s))):
+        if key is None:
+            raise ValueError(
+                "A function that draws the starts needs key, and starts for their number."
+            )
+        total, xs, draw = require_count(starts, "starts"), None, Function.of(x0s).hoisted(key)
+        given = first = make_problem(loss, penalty, draw(key), **options)
+        keep = keep or 8
+    else:
+        if starts is not None or key is not None:
+            raise ValueError("starts and key go with a function that draws each start.")
+        given, draw = make_problem(loss, penalty, x0s, **options), None
+        first, xs = first_lane(given, (None, None, 0))[0], canonical(given.x0)
+        total = len(jax.tree.leaves(xs)[0])
+    _check_limits(target, max_seconds, prune, keep, trace)
+    problem, tile = finalise(first), None if tile is None else require_count(tile, "tile")
+    staging = Staging(
+        problem, for_search(first, search_dtype), tile, as_lane_mesh(mesh, given.loss)
+    )
+    run = stop_gradient(Run(staging, xs, draw, key, total, keep and min(keep, total), prune))
+
+    traced, census = is_traced((run, target)) or is_staging(), None
+    if traced and (max_seconds is not None or checkpoint is not None):
+        raise ValueError(
+            "max_seconds and checkpoint need an eager call, outside jit, grad and vmap."
+        )
+    if all(one is None for one in (draw, target, max_seconds, checkpoint, prune)):
+        found = solve_starts(run.staging, run.given)
+        if keep is not None:
+            census, found = (
+                None if traced else found._counted(),
+                jax.device_put(lowest(found, keep)),
+            )
+    elif traced:
+        found = run_traced(run, target)
+    else:
+        deadline = None if max_seconds is None else began + max_seconds
+        found, census = run_eagerly(run, target, deadline, checkpoint, progress)
+    found = with_aux(problem, {}, attached(problem, {}, found, smoothing))
+    found = reported(found, given, warn, "moves, then NPG" if has_supports(problem) else None)
+    if census is None:
+        return found
+    best = census.merged(TOL).best(census_room(problem))
+    return replace(found, _method=Label(found.method, (np.asarray(found.value), best)))

@@ -1,0 +1,124 @@
+"""Takes each start of an ℓ0 problem to a good support, by the means of the subset search.
+
+A gradient method spends thousands of trials on each support of a collinear table. A point with few
+nonzeros gets adds, drops and swaps with a full refit, until none gains. One with more gets the
+Newton fit on its support.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array
+
+from jaxprox.core.component import behaves_as
+from jaxprox.core.inputs import is_sharded
+from jaxprox.core.trees import is_complex, is_traced, only_if, replace
+from jaxprox.engine.iteration.stopping import Stationarity
+from jaxprox.engine.problem import Problem
+from jaxprox.engine.variables.frame import Frame
+from jaxprox.engine.variables.working import Working
+from jaxprox.losses.linear import by_columns
+from jaxprox.penalties.sparsity.grouped import GroupL0
+from jaxprox.penalties.sparsity.l0 import L0
+from jaxprox.runtime.lanes import on_host, over_lanes
+from jaxprox.runtime.profile import profile
+from jaxprox.runtime.programs import cold_program, program
+from jaxprox.solvers.newton.support import fitted_on
+from jaxprox.subsets.capacity import Capacity, held_units
+from jaxprox.subsets.chain import Effort, Form, shortened, walked
+from jaxprox.subsets.counted_units import unit_count
+from jaxprox.subsets.flat_problem import as_vector, is_framed, is_plain
+from jaxprox.subsets.refit import objective
+
+_MOVED, _FITTED = 48, 256  # the most coordinates that the moves hold, and that a fit does
+_DESCENT = Effort(patience=0, tries=2)
+_BLOCK = 16  # starts in each job of a CPU's threads
+
+
+def has_supports(problem: Problem) -> bool:
+    options, penalty = problem.options, problem.penalty
+    plain = options.is_default and type(options.test) is Stationarity and not options.trace_length
+    if not (plain and behaves_as(penalty, L0, GroupL0) and is_framed(problem)):
+        return False
+    concrete = isinstance(penalty, L0) or not penalty.groups.padded  # type: ignore[attr-defined]
+    return concrete and not is_complex(problem.x0) and not is_sharded(problem.loss.A)  # type: ignore[attr-defined]
+
+
+def capacity_of(problem: Problem[Any, Any]) -> Capacity:
+    """It is the same under `jit` and on any device, so that the answer is."""
+    p = len(problem.x0)
+    total = unit_count(problem.penalty, p)
+    room = max(4, _MOVED * total // p)
+    return Capacity(total if total <= 1.4 * room else room, total, False)
+
+
+@cold_program
+def held_by(problem: Problem[Any, Any], xs: Array) -> Array:
+    flat = replace(problem, penalty=problem.penalty.on(problem.x0))
+    return jax.vmap(lambda x: held_units(flat, x))(xs)
+
+
+@program
+def _opened(problem: Problem, plain: bool | None) -> tuple[Problem, Frame]:
+    own, frame = Working.of(problem)
+    own = as_vector(shortened(own) if plain else own)
+    return replace(own, loss=by_columns(own.loss), solver=None), frame
+
+
+def _moved(problem: Problem[Any, Any], form: Form, v: Array) -> Array:
+    return walked(problem, v, _DESCENT, np.uint32(0), form, None)
+
+
+def _fitted(problem: Problem[Any, Any], room: int, v: Array) -> Array:
+    index = jnp.nonzero(v, size=room, fill_value=len(v))[0]
+    target = 0.1 * Stationarity.tolerances[8 * v.dtype.itemsize] * problem.loss.gradient_scale(v)
+    return fitted_on(problem.loss, problem.penalty, v, index, target)[0]
+
+
+@program
+def _block(shared: tuple[Any, ...], lanes: tuple[Array, Array]) -> Array:
+    problem, frame, job, setting = shared
+
+    def one(x: Array, wanted: Array) -> Array:
+        v = frame.inward(x)
+        found = only_if(wanted, lambda: job(problem, setting, v), v)
+        gains = wanted & (objective(problem, found) <= objective(problem, v))
+        return jnp.where(gains, frame.outward(found), x)
+
+    return (
+        jax.lax.map(lambda lane: one(*lane), lanes)
+        if profile().cheap_loops
+        else jax.vmap(one)(*lanes)
+    )
+
+
+def _each(shared: tuple[Any, ...], xs: Any, wanted: Any, mesh: Mesh | None) -> Any:
+    if not is_traced((shared, xs)) and not np.any(wanted):
+        return xs
+    (xs, wanted), count = on_host((xs, wanted)), len(xs)
+    places = np.arange(-(-count // _BLOCK) * _BLOCK).reshape(-1, _BLOCK)
+    index = np.minimum(places, count - 1)
+    width = max(
+        1, profile().memory // (8 * _BLOCK * _FITTED * (xs.shape[1] + len(shared[0].loss.target)))
+    )
+    found = over_lanes(
+        _block, shared, (xs[index], wanted[index] & (places < count)), mesh, width=width
+    )
+    return found.reshape(-1, xs.shape[1])[:count]
+
+
+def on_supports(problem: Problem[Any, Any], xs: Any, wanted: Any, mesh: Mesh | None) -> Any:
+    """A point that is no worse, for each of `xs` that is `wanted`. The problem is prepared."""
+    form = Form("lam", capacity_of(problem), is_plain(problem))
+    held, xs = on_host((held_by(problem, xs), xs))
+    sound = (abs(xs) < np.inf).all(axis=1) & wanted
+    opened, few = _opened(problem, form.plain), held <= form.capacity.now
+    xs = _each((*opened, _moved, form), xs, few & sound, mesh)
+    if form.capacity.now == form.capacity.limit or not isinstance(problem.penalty, L0):
+        return xs
+    most = _FITTED if is_traced(held) else 32 * (int(held.max()) // 32 + 1)  # only to save time
+    room = min(most, _FITTED, xs.shape[1])
+    return _each((*opened, _fitted, room), xs, ~few & sound & (held <= _FITTED), mesh)

@@ -1,0 +1,109 @@
+"""Counting minima, ending early, and going on from a file."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from problems import close
+
+import jaxprox as jp
+from jaxprox.starts import chunks
+
+KEY = jax.random.key(0)
+
+
+def wells(x):
+    """A minimum near each of `(±1, ±1)`. Those with `x₀ < 0` are lower, and tie."""
+    return jnp.sum((x**2 - 1) ** 2) + 0.1 * x[0]
+
+
+def draw(key):
+    return jax.random.rademacher(key, (2,), float) * jax.random.uniform(
+        key, (2,), minval=0.8, maxval=1.2
+    )
+
+
+STARTS = np.asarray(jax.vmap(lambda i: draw(jax.random.fold_in(KEY, i)))(np.arange(192)))
+COUNTS = np.unique(STARTS > 0, axis=0, return_counts=True)[1]
+
+
+@pytest.fixture(autouse=True)
+def small_chunks(monkeypatch):
+    monkeypatch.setattr(chunks, "_CHUNK_LANES", 64)
+    monkeypatch.setattr(chunks, "_WATCHED_LANES", 64)
+
+
+def test_minima_are_counted_with_and_without_keep():
+    whole = jp.multistart(wells, None, STARTS)
+    assert len(whole) == 192 and whole.to_frame()["status"].eq("converged").all()
+    for sols in (
+        whole,
+        jp.multistart(wells, None, STARTS, keep=2),
+        jp.multistart(wells, None, draw, starts=192, key=KEY),
+    ):
+        minima = sols.distinct()
+        order = np.lexsort((minima.x > 0).T[::-1])
+        assert minima.count[order].tolist() == COUNTS.tolist() and minima.unseen == 0
+        assert np.all(np.diff(minima.value) >= 0) and np.all(minima.x[:2, 0] < 0)
+        folded = sols.distinct(canonical=lambda x: x.at[1].set(abs(x[1])))
+        close(folded.share, COUNTS.reshape(2, 2).sum(axis=1) / 192)
+    assert sols[:3].distinct().starts == 3
+    assert whole[np.unique(STARTS > 0, axis=0, return_index=True)[1]].distinct().unseen == 1
+
+
+def test_many_near_and_many_different_points():
+    rng = np.random.default_rng(0)
+    centres, owners = rng.normal(size=(3000, 20)), rng.zipf(1.3, 20_000) % 3000
+    x = centres[owners] + 1e-6 * rng.normal(size=(20_000, 20))
+    found = jp.Minima(x, owners * 1.0, np.ones(20_000, int), 20_000).merged(1e-3)
+    assert found.count.tolist() == np.unique(owners, return_counts=True)[1].tolist()
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["eager", "jit"])
+def test_a_target_ends_the_run_and_marks_the_rest(wrap):
+    starts = np.r_[abs(STARTS[:100]), STARTS[100:]]
+    sols = wrap(lambda starts: jp.multistart(wells, None, starts, target=0.0))(starts)
+    assert sols.status.tolist() == [0] * 128 + [jp.Status.not_run] * 64
+    assert sols.best().value < 0 and sols.distinct().starts == 128
+
+
+@pytest.mark.parametrize("keep", [None, 5])
+def test_a_run_goes_on_from_its_file_after_a_limit_a_kill_and_ctrl_c(keep, tmp_path, monkeypatch):
+    def run(loss=wells, **options):
+        return jp.multistart(loss, None, STARTS, keep=keep, checkpoint=tmp_path / "run", **options)
+
+    def second_chunk_raises(error):
+        def solved(run, numbers):
+            if numbers[0] > 64:
+                raise error
+            return real(run, numbers)
+
+        monkeypatch.setattr(chunks, "_solved", solved)
+
+    real, unbroken = chunks._solved, jp.multistart(wells, None, STARTS, keep=keep, max_seconds=1e9)
+    monkeypatch.setattr(chunks, "_SAVING_SHARE", np.inf)
+    assert run(max_seconds=0).distinct().starts == 64
+    second_chunk_raises(SystemExit)
+    with pytest.raises(SystemExit):
+        run()
+    second_chunk_raises(KeyboardInterrupt)
+    with pytest.warns(UserWarning, match="after 128 starts"):
+        assert run().distinct().starts == 128
+    monkeypatch.setattr(chunks, "_solved", real)
+    done = run()
+    assert np.array_equal(done.x, unbroken.x) and np.array_equal(done.steps, unbroken.steps)
+    assert done.distinct().count.tolist() == unbroken.distinct().count.tolist()
+    with pytest.raises(ValueError, match="another problem"):
+        run(lambda x: wells(x) + 1e-3 * x[1])
+    (tmp_path / "run").write_bytes((tmp_path / "run").read_bytes()[:200])
+    with pytest.raises(ValueError, match="damaged"):
+        run()
+
+
+def test_pruning_finishes_only_the_starts_that_lead():
+    sols = jp.multistart(wells, None, STARTS, keep=4, prune=0.75)
+    assert (
+        sols.converged.all() and sols.distinct().starts == 48 and np.all(sols.distinct().value < 0)
+    )
+    with pytest.raises(ValueError, match="needs keep"):
+        jp.multistart(wells, None, STARTS, prune=0.5)
