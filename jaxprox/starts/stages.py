@@ -36,10 +36,12 @@ from jaxprox.runtime.lanes import on_host, repeated
 from jaxprox.runtime.programs import cold_program
 from jaxprox.solvers.base import Stats
 from jaxprox.solvers.first_order.rounded import FAST_TYPES, RoundedNPG
+from jaxprox.solvers.parts.references import MaxOf
 from jaxprox.starts.supports import capacity_of, has_supports, held_by, on_supports
 
-_ROUGH_TOL = 1e-4
-_ROUNDED_TOLS = (1e-2, _ROUGH_TOL)  # the second search starts from an exact gradient again
+_ROUGH_TOL = 2e-3  # by then the support has settled, and a fit does the rest
+_MEMORY = MaxOf(20)  # the trials that this saves go to a longer memory
+_ROUNDED_TOL = 1e-2  # after a rounded search to this, another starts from an exact gradient
 _LARGE = 2**18  # entries of a matrix whose rough search is in float32 unasked
 
 
@@ -133,11 +135,11 @@ def solve_starts(staging: Staging, xs: Any) -> Solution:
         room, A = capacity_of(problem), getattr(problem.loss, "A", None)
         wanted = on_host(held_by(problem, xs)) > room.now if room.now < room.limit else ~wanted
         search = _narrowed(problem) if isinstance(A, jax.Array) and A.size >= _LARGE else problem
-    tols = (
-        _ROUNDED_TOLS
-        if isinstance(search.solver, RoundedNPG)
-        else [_ROUGH_TOL if by_supports else None]
-    )
+    tols = [_ROUGH_TOL if by_supports else None]
+    if isinstance(search.solver, RoundedNPG):
+        tols = [_ROUNDED_TOL, tols[0] or _ROUGH_TOL / 20]
+    if by_supports:
+        search = replace(search, solver=replace(search.solver, reference=_MEMORY))
     for tol in tols if is_traced(wanted) or wanted.any() else ():
         lanes = _lanes(search, xs, wanted * (limit - on_host(steps)))
         rough = solve_lanes(_rough(search, problem.options, tol), lanes, *layout)
