@@ -47,7 +47,9 @@ def as_numeric(value: Any, name: str) -> Any:
             array = array.astype(float)
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must be a rectangular array of numbers: {error}") from None
-    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+    if array.dtype.kind == "m" or not (
+        jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool
+    ):
         raise TypeError(f"{name} must be numeric, but has type {array.dtype}.")
     return array
 

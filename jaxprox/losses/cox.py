@@ -4,16 +4,21 @@ import math
 from collections.abc import Iterator
 from typing import Any, ClassVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, data
-from jaxprox.core.inputs import as_numeric, require_finite
-from jaxprox.core.trees import Linear, epsilon, is_traced
+from jaxprox.core.trees import Linear, epsilon, gather
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.matrices import as_linear_map
+from jaxprox.losses.risk_sets import as_times, running, sorted_rows
+
+
+def _index() -> Any:
+    return eqx.field(default=None, kw_only=True, metadata={"rank": "never batched"})
 
 
 class Cox(LinearModel):
@@ -27,38 +32,50 @@ class Cox(LinearModel):
         event: 1 for an event, and 0 for a censored row.
         weights: As in R's `survival`, tied events share their mean weight. `A` and `offset` are
             as for `LeastSquares`.
+        strata: A label for each row. Each stratum has its own baseline hazard and risk sets.
+        entry: When each row came under observation. It is at risk for `entry < t ≤ time`.
+
+    Times may be numbers or timedeltas, which count in days.
     """
 
     event: Array = data(1)
     time: Any = data("never batched")
-    order: Any = data("never batched")  # the rows, from the latest time
+    order: Any = data("never batched")  # the rows by stratum, and from the latest time
     first: Any = data("never batched")  # in that order, the first and last place of the same time
     last: Any = data("never batched")
+    opens: Any = _index()  # with strata: the first place of each place's stratum
+    # With `entry`: the places from the latest entry; for each place, the last of those that has not
+    # entered by its time; and the first place at whose time it has not entered. `n` is none.
+    late: Any = _index()
 
     target_name: ClassVar[str] = "event"
     is_coupled: ClassVar[bool] = True
 
     def __init__(
-        self, A: Any, time: Any, event: Any, weights: Any = None, *, offset: Any = None
+        self,
+        A: Any,
+        time: Any,
+        event: Any,
+        weights: Any = None,
+        *,
+        offset: Any = None,
+        strata: Any = None,
+        entry: Any = None,
     ) -> None:
-        A, time = as_linear_map(A), as_numeric(time, "time")
+        A = as_linear_map(A)
         if isinstance(A, jax.Array):
             # A few rows' median is near most values, whatever the extreme ones are.
             some = A[..., :: -(-A.shape[-2] // 15), :]
             A = A - jnp.sort(some, axis=-2)[..., some.shape[-2] // 2, None, :]
         self._store(A, event, weights, offset)
-        require_finite(time, "time")
-        xp: Any = jnp if is_traced(time) else np
-        time = xp.asarray(time[:, 0] if time.shape[1:] == (1,) else time)
-        if time.shape != self.event.shape[-1:]:
-            raise ValueError(f"time has shape {time.shape}, but event has {self.event.shape}.")
-        rising = xp.argsort(time)
-        ends = (
-            len(time) - xp.searchsorted(time[rising], time[rising], s) for s in ("right", "left")
+        time = as_times(time, "time", self.event.shape[-1])
+        entry = None if entry is None else as_times(entry, "entry", len(time))
+        index = sorted_rows(time, strata, entry)
+        self.time, self.order, self.first, self.last = (
+            time * 1.0,
+            *map(index.get, ("order", "first", "last")),
         )
-        first, after = (end[::-1].astype(np.int32) for end in ends)
-        self.time, self.order = time * 1.0, rising[::-1].astype(np.int32)
-        self.first, self.last = first, after - 1
+        self.opens, self.late = index.get("opens"), index.get("late")
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
@@ -80,12 +97,20 @@ class Cox(LinearModel):
         Once a row's hazard drowns all those before it in `order`, it does not matter by how much.
         So each rise of the running maximum is cut down to one that just does that.
         """
-        fixed = jax.lax.stop_gradient(z)
-        top = jax.lax.cummax(jnp.where(present, fixed, -jnp.inf))[self.last]
-        top = jnp.where(top > -jnp.inf, top, jnp.min(jnp.where(top > -jnp.inf, top, jnp.inf)))
-        drowning = math.log(len(z) / epsilon(z))
-        level = jnp.cumsum(jnp.minimum(jnp.diff(top, prepend=top[:1]), drowning))
-        return (z - top) + (level - level[-1] / 2)
+        fixed = jnp.where(present, jax.lax.stop_gradient(z), -jnp.inf)
+        top = running(fixed, self.opens, largest=True)[self.last]
+        if self.late is not None:  # a row can leave the risk sets, and what it drowned comes back
+            top = running(top, self.opens, largest=True, reverse=True)
+        lowest = -running(
+            jnp.where(top > -jnp.inf, -top, top), self.opens, largest=True, reverse=True
+        )
+        top = jnp.where(lowest < jnp.inf, lowest, 0)
+        rises = jnp.minimum(jnp.diff(top, prepend=top[:1]), math.log(len(z) / epsilon(z)))
+        rises = (
+            rises if self.opens is None else jnp.where(self.opens == np.arange(len(z)), 0, rises)
+        )
+        level = running(rises, self.opens)
+        return (z - top) + (level - running(level, self.opens, largest=True, reverse=True) / 2)
 
     def _risks(self, image: Array) -> tuple[Array, ...]:
         """In `order`: `z`, the hazards, the events' weights, and Efron's shares, masses, sums."""
@@ -102,11 +127,16 @@ class Cox(LinearModel):
         return z, hazard, dies * w, share, dies * mass, risk
 
     def _at_risk(self, v: Array, dies: Array, share: Array) -> Array:
-        return jnp.cumsum(v)[self.last] - share * self._tied(v * (dies > 0))
+        total = running(v, self.opens)[self.last]
+        if self.late is not None:
+            total -= gather(running(v[self.late[0]], self.opens), self.late[1])
+        return total - share * self._tied(v * (dies > 0))
 
     def _exposed(self, v: Array, dies: Array, share: Array) -> Array:
         """The adjoint of `_at_risk`."""
-        return jax.lax.cumsum(v, reverse=True)[self.first] - (dies > 0) * self._tied(share * v)
+        earlier = running(v, self.opens, reverse=True)
+        total = earlier[self.first] - (0 if self.late is None else gather(earlier, self.late[2]))
+        return total - (dies > 0) * self._tied(share * v)
 
     def _unsorted(self, v: Array) -> Array:
         return jnp.zeros_like(v).at[self.order].set(v, unique_indices=True)
