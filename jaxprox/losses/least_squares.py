@@ -23,7 +23,8 @@ class LeastSquares(LinearModel):
     Args:
         A: An `n × p` array, DataFrame, SciPy sparse or BCOO matrix, or a linear function of `x`.
         b: The `n` responses, or `n × k` for `k` responses at once; then `x` is `p × k`.
-        weights: One non-negative weight for each row.
+        weights: One non-negative weight for each row, or for each entry of a matrix `b`. An entry
+            of weight zero is missing.
         offset: A known part of each prediction, added to `Ax`. Here `b` is stored less it.
     """
 
@@ -84,6 +85,8 @@ class LeastSquares(LinearModel):
         """The same function with a square matrix, if `A` is dense and tall: a factor of `[A b]`."""
         A = self.operator
         if not isinstance(A, Dense) or self._sharded or A.matrix.size > 2**26:
+            return self
+        if self.has_entry_weights:
             return self
         rows, width = A.matrix.shape
         if rows < 2 * width:

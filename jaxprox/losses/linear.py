@@ -113,6 +113,8 @@ class LinearModel(Loss):
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         if self.weights is not None:
             yield self.weights >= 0, "weights must be non-negative"
+        if x is not None and self.is_coupled:
+            yield not self.has_entry_weights, "weights needs one entry for each row"
 
     @property
     def operator(self) -> Any:
@@ -150,9 +152,11 @@ class LinearModel(Loss):
         )
 
     def by_rows(self, values: Array) -> Array:
-        """Each row of `values`, times its weight."""
+        """Each row or entry of `values`, times its weight."""
         if self.weights is None:
             return values
+        if self.weights.shape == values.shape:
+            return self.weights * values
         if self.weights.shape != values.shape[:1]:
             raise ValueError(_mismatch("weights", self.weights.shape, len(values)))
         return self.weights.reshape((-1,) + (1,) * (values.ndim - 1)) * values
@@ -212,8 +216,15 @@ class LinearModel(Loss):
         return jnp.sum(squares), jnp.sum(jnp.abs(self.curvatures(image))) / mass
 
     def row_weights(self) -> Array:
+        """With a weight for each entry, their means."""
         ones = jnp.ones(len(self.target), real_dtype(self.target))
+        if self.has_entry_weights:
+            return jnp.mean(self.weights, axis=1)
         return ones if self.weights is None else self.weights
+
+    @property
+    def has_entry_weights(self) -> bool:
+        return self.target.ndim == 2 and getattr(self.weights, "shape", ()) == self.target.shape
 
     def hessian_diagonal(self, x: PyTree, peak: bool = False) -> PyTree:
         """With `peak`, each row has its largest curvature, or 1 if there is no largest."""

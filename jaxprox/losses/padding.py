@@ -29,7 +29,7 @@ def padded(loss: Any) -> Any:
     basics = "__call__", "value_and_grad", "at_image", "misfit", "slope"
     if not declares(loss, "may_be_padded", *basics):
         return loss
-    if not isinstance(loss.A, jax.Array) or is_traced(loss):
+    if not isinstance(loss.A, jax.Array) or is_traced(loss) or loss.has_entry_weights:
         return loss
     rows = len(loss.A)
     extra = padded_length(*loss.A.shape) - rows
@@ -53,7 +53,18 @@ def padded(loss: Any) -> Any:
 def host_weights(loss: LinearModel) -> np.ndarray:
     """`row_weights`, with nothing compiled."""
     ones = np.ones(len(loss.target), np.finfo(loss.target.dtype).dtype)
-    return ones if loss.weights is None else np.asarray(loss.weights)
+    weights = ones if loss.weights is None else np.asarray(loss.weights)
+    return weights.mean(axis=1) if loss.has_entry_weights else weights
+
+
+def weights_to_split(loss: LinearModel) -> np.ndarray:
+    """`host_weights`, for folds and subsamples, which replace them."""
+    if loss.has_entry_weights:
+        raise ValueError(
+            "Folds and subsamples need one weight for each row. With a weight for each entry, hold "
+            "some entries out in a second loss, and pass that as validation=."
+        )
+    return host_weights(loss)
 
 
 def row_count(loss: Loss) -> int | None:

@@ -11,7 +11,7 @@ from jaxprox.engine.minimize import minimize_batch
 from jaxprox.engine.problem import LossLike
 from jaxprox.losses.base import as_loss
 from jaxprox.losses.linear import LinearModel
-from jaxprox.losses.padding import host_weights
+from jaxprox.losses.padding import weights_to_split
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.subsets.best_subset import best_subset
@@ -43,7 +43,7 @@ def selection_frequencies(
         raise TypeError("Subsamples need a loss with rows, such as LeastSquares.")
     if is_traced((loss, penalty, key)) or is_staging():
         raise TypeError("selection_frequencies needs concrete values.")
-    weights, rng, x0 = host_weights(loss), generator(key), loss.as_point(x0, "x0")
+    weights, rng, x0 = weights_to_split(loss), generator(key), loss.as_point(x0, "x0")
     present = np.count_nonzero(weights)
     if not 1 <= fraction * present < present:
         raise ValueError(f"fraction must be below 1, and keep a row, but is {fraction}.")

@@ -122,3 +122,39 @@ def test_a_feature_is_chosen_for_all_classes_at_once():
 def test_bad_input(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.parametrize("given", [("strata",), ("entry",), ("strata", "entry")])
+def test_cox_with_strata_and_late_entry_against_statsmodels(given):
+    from statsmodels.duration.hazard_regression import PHReg
+
+    rng = np.random.default_rng(0)
+    X, site, entry = (
+        rng.normal(size=(120, 3)),
+        rng.integers(0, 4, 120),
+        rng.integers(0, 8, 120) + 0.5,
+    )
+    time, event = (
+        np.ceil(entry + 5 * rng.exponential(np.exp(site / 2 - X[:, 0]))),
+        rng.random(120) < 0.8,
+    )
+    own = {name: {"strata": site, "entry": entry}[name] for name in given}
+    model = PHReg(time, X, event, ties="efron", **own)
+    own |= {"entry": (24 * entry).astype("timedelta64[h]")} if "entry" in own else {}
+    loss, x = jp.Cox(X, time.astype("timedelta64[D]"), event, **own), np.array([0.5, -1, 0.2])
+    close(loss(x), -model.loglike(x))
+    close(jax.hessian(loss)(x), -model.hessian(x))
+    close(jp.minimize(loss).x, model.fit().params, 1e-6)
+
+
+def test_a_weight_for_each_entry_is_a_fit_for_each_column():
+    rng = np.random.default_rng(0)
+    A, B, W = rng.normal(size=(40, 4)), rng.normal(size=(40, 3)), 1.0 * rng.integers(0, 3, (40, 3))
+    expected = [
+        np.linalg.lstsq(A * w[:, None] ** 0.5, b * w**0.5)[0] for b, w in zip(B.T, W.T, strict=True)
+    ]
+    loss = jp.LeastSquares(A, B, W)
+    close(jp.multistart(loss, None, np.zeros((2, 4, 3))).x[1].T, expected)
+    close(jp.path(loss, jp.L1(), [1.0, 0.0]).x[1].T, expected)
+    with pytest.raises(ValueError, match="one weight for each row"):
+        jp.cross_validate(loss, jp.L1())
