@@ -11,10 +11,11 @@ from scipy.special import expit, log_expit, softmax
 from sklearn.base import BaseEstimator, ClassifierMixin, is_classifier
 from sklearn.utils import check_array, check_random_state, column_or_1d
 from sklearn.utils.multiclass import check_classification_targets
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from jaxprox.core.inputs import as_numeric, require_finite, require_unmasked
 from jaxprox.runtime.profile import in_float64
+from jaxprox.sklearn.encoding import Encoding
 
 
 class Data(NamedTuple):
@@ -26,6 +27,8 @@ class Data(NamedTuple):
     offset: np.ndarray | None
     splits: list[Any] | None = None
     start: tuple[np.ndarray, Any] | None = None  # the last fit's coefficients and intercept
+    groups: np.ndarray | None = None  # the original column of each, if some became several
+    tables: np.ndarray | None = None  # each fold's own `X`, if gaps were filled
 
 
 def _read_weights(sample_weight: Any, n: int) -> np.ndarray:
@@ -64,6 +67,7 @@ class LinearEstimator(BaseEstimator, abc.ABC):
     """A model `X·coef_ + intercept_`."""
 
     classes_: np.ndarray
+    _encoding: Encoding | None = None
 
     @abc.abstractmethod
     def _fit_one(self, data: Data) -> dict[str, Any]:
@@ -77,6 +81,31 @@ class LinearEstimator(BaseEstimator, abc.ABC):
     def _key(self) -> jax.Array | None:
         seed = getattr(self, "random_state", None)
         return None if seed is None else jax.random.key(check_random_state(seed).randint(2**31 - 1))
+
+    def _response(self, y: Any) -> Any:
+        return y
+
+    def _input_names(self) -> list[str]:
+        default = [f"x{j}" for j in range(self.n_features_in_)]
+        return list(getattr(self, "feature_names_in_", default))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The name of each entry of `coef_`: a column, `column_level` or `column_missing`."""
+        check_is_fitted(self)
+        old = self._input_names()
+        new = old if input_features is None else list(input_features)
+        if len(new) != len(old) or hasattr(self, "feature_names_in_") and new != old:
+            raise ValueError(f"input_features must be the {len(old)} columns that were fitted.")
+        if self._encoding is None:
+            return np.array(new, object)
+        pairs = zip(self._encoding.groups, self._encoding.encoded_names, strict=True)
+        return np.array([new[j] + name.removeprefix(old[j]) for j, name in pairs], object)
+
+    @property
+    def support_(self) -> np.ndarray:
+        """A mask of the columns of `X` that are in use."""
+        used = np.any(np.atleast_2d(self.coef_) != 0, axis=0)
+        return used if self._encoding is None else np.bincount(self._encoding.groups, used) > 0
 
     def _is_softmax(self) -> bool:
         """Whether a classifier is one model, as opposed to each class against the rest."""
@@ -100,10 +129,17 @@ class LinearEstimator(BaseEstimator, abc.ABC):
     def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any) -> Self:
         for name, value in {"y": y, "sample_weight": sample_weight, "offset": offset}.items():
             require_unmasked(value, name)
-        _name_bad_column(X)
-        classifies = is_classifier(self)
-        kinds = {"y_numeric": not classifies, "multi_output": not classifies}
-        X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, **kinds)
+        classifies, y, given, encoding = is_classifier(self), self._response(y), X, None
+        kinds: dict[str, Any] = {"y_numeric": not classifies, "multi_output": not classifies}
+        if self.categorical is None and self.missing is None:
+            _name_bad_column(X)
+            X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, **kinds)
+        else:
+            validate_data(self, X, y, skip_check_array=True)
+            present = _read_weights(sample_weight, np.shape(X)[0])
+            encoding = Encoding(X, self._input_names(), present, self.categorical, self.missing)
+            X, y = check_X_y(encoding(X), y, dtype=float, **kinds)
+        self._encoding = encoding
         y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
         weights = _read_weights(sample_weight, len(y))
         Y = self._indicators(y, weights) if classifies else y.astype(float).reshape(len(y), -1)
@@ -111,12 +147,15 @@ class LinearEstimator(BaseEstimator, abc.ABC):
         joint = self._is_softmax() if classifies else y.ndim > 1
         last = np.atleast_2d(getattr(self, "coef_", [])) if getattr(self, "warm_start", 0) else None
 
+        origins = encoding.groups if encoding and X.shape[1] > self.n_features_in_ else None
+        tables = encoding and encoding.by_folds(given, X, weights, splits)
+
         def data(own: Any) -> Data:
             start = None
             if last is not None and last.shape == (Y.shape[1], X.shape[1]):
                 start = last[own].T, np.atleast_1d(self.intercept_)[own]
             shift = None if offset is None else offset[:, own]
-            return Data(X, Y[:, own], weights, shift, splits, start)
+            return Data(X, Y[:, own], weights, shift, splits, start, origins, tables)
 
         with in_float64():  # for this call alone
             fits = [
@@ -132,15 +171,21 @@ class LinearEstimator(BaseEstimator, abc.ABC):
 
     def _linear(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self)
-        _name_bad_column(X)
-        X = validate_data(self, X, accept_sparse="csr", dtype=float, reset=False)
+        if self._encoding is None:
+            _name_bad_column(X)
+            X = validate_data(self, X, accept_sparse="csr", dtype=float, reset=False)
+        else:
+            X = check_array(
+                self._encoding(validate_data(self, X, reset=False, skip_check_array=True))
+            )
         scores = X @ self.coef_.T + self.intercept_
         offset = _read_offset(offset, len(scores), scores[0].size)
         return scores if offset is None else scores + offset.reshape(scores.shape)
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
+        tags.input_tags.sparse = self.categorical is None and self.missing is None
+        tags.input_tags.allow_nan = self.missing is not None
         return tags
 
 

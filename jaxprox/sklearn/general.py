@@ -9,7 +9,7 @@ from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import ClassifierTags, RegressorTags
 from sklearn.utils.metaestimators import available_if
 
-from jaxprox.core.component import Component, fields_of, with_fields
+from jaxprox.core.component import Component, behaves_as, fields_of, with_fields
 from jaxprox.core.trees import replace
 from jaxprox.engine.minimize import minimize
 from jaxprox.engine.problem import make_problem
@@ -18,6 +18,9 @@ from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic, LogLink
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.multinomial import Multinomial
+from jaxprox.losses.risk_sets import as_times
+from jaxprox.penalties.sparsity.grouped import GroupL0, GroupL1
+from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1
 from jaxprox.sklearn.base import Data, LinearEstimator, LogisticMixin
 from jaxprox.sklearn.choosing import Choice, ValidatedEstimator
@@ -26,6 +29,34 @@ from jaxprox.solvers.newton.solver import CAPACITY, ActiveSetNewton, is_for_newt
 from jaxprox.subsets.flat_problem import Counting
 from jaxprox.validation.cross_validate import cross_validate
 from jaxprox.validation.metrics import concordance
+
+
+def _by_feature(penalty: Any, data: Data) -> Any:
+    """`L1` or `L0` as its group form, if some feature has become several columns."""
+    if data.groups is None or not behaves_as(penalty, L1, L0):
+        return penalty
+    if isinstance(penalty, L1):
+        sizes = np.bincount(data.groups) ** 0.5
+        weights = sizes if penalty.weights is None else sizes * penalty.weights
+        return GroupL1(penalty.lam, data.groups, weights=weights)
+    if np.any(penalty.l1) or penalty.lower is not None or penalty.upper is not None:
+        raise ValueError("With a factor or an indicator, L0 takes no l1 and no bounds.")
+    counts = penalty.min_nonzero or 0, penalty.max_nonzero
+    return GroupL0(penalty.lam, data.groups, *counts, weights=penalty.weights, l2=penalty.l2)
+
+
+def _time_and_event(y: Any) -> Any:
+    """From scikit-survival's records, whose event comes first, or a table with timedeltas."""
+    names = getattr(getattr(y, "dtype", None), "names", None)
+    if names and len(names) == 2:
+        time, event = sorted((y[name] for name in names), key=lambda a: a.dtype == bool)
+        if event.dtype != bool:
+            raise ValueError("With Cox, a record y needs a boolean event, and a time.")
+    elif hasattr(y, "iloc") and y.shape[1:] == (2,):
+        time, event = y.iloc[:, 0], y.iloc[:, 1]
+    else:
+        return y
+    return np.c_[as_times(time, "time", len(y)), np.asarray(event, float)]
 
 
 class _General(LinearEstimator):
@@ -38,6 +69,9 @@ class _General(LinearEstimator):
 
     def _is_softmax(self) -> bool:
         return self._is(Multinomial)
+
+    def _response(self, y: Any) -> Any:
+        return _time_and_event(y) if self._is(Cox) else y
 
     def _penalty(self) -> Any:
         return L1(0.01) if self.penalty is None else self.penalty
@@ -76,9 +110,8 @@ class _General(LinearEstimator):
                     A, np.pad(time, (0, len(event) - len(time))), event, weights, **rest
                 )
 
-        return Posed.of(
-            data, make, self._penalty(), intercept, self.standardize, self.solver is None
-        )
+        penalty = _by_feature(self._penalty(), data)
+        return Posed.of(data, make, penalty, intercept, self.standardize, self.solver is None)
 
     decision_function = available_if(_classifies)(LogisticMixin.decision_function)
     predict_proba = available_if(_classifies)(LogisticMixin.predict_proba)
@@ -94,7 +127,9 @@ class _General(LinearEstimator):
         """Accuracy for a classifier, concordance for `Cox`, and otherwise `R²`."""
         if self._is(Cox):
             weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
-            return 1 - concordance(np.asarray(y, float), self._linear(X, None), weights)
+            return 1 - concordance(
+                np.asarray(self._response(y), float), self._linear(X, None), weights
+            )
         metric = accuracy_score if self._classifies() else r2_score
         return metric(y, self.predict(X), sample_weight=sample_weight)
 
@@ -124,6 +159,8 @@ class ProximalEstimator(_General):
         standardize: Whether the penalty applies to standardised features. `coef_` is always on the
             original scale, and so are sets and bounds.
         warm_start: Whether `fit` starts from the last one's coefficients.
+        categorical: As for `BestSubsetRegressor`, like `missing`. A feature that becomes several
+            columns is one group under `L0` or `L1`. Other penalties take each column alone.
     """
 
     def __init__(
@@ -137,7 +174,10 @@ class ProximalEstimator(_General):
         tol: float | None = None,
         max_steps: int = 20_000,
         warm_start: bool = False,
+        categorical: Any = None,
+        missing: str | None = None,
     ) -> None:
+        self.categorical, self.missing = categorical, missing
         self.loss, self.penalty, self.solver = loss, penalty, solver
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.tol, self.max_steps, self.warm_start = tol, max_steps, warm_start
@@ -153,7 +193,11 @@ class ProximalEstimator(_General):
         )
         if newton and int(solution.status) and solution.steps < self.max_steps:
             solution = minimize(loss, penalty, solution.x, **options)
-        names = getattr(self, "feature_names_in_", None)
+        names = (
+            self._encoding.encoded_names
+            if self._encoding
+            else getattr(self, "feature_names_in_", None)
+        )
         reported(solution, make_problem(loss, penalty, x, solver=self.solver), True, names=names)
         return posed.fitted(solution.x) | {"n_iter_": int(solution.steps)}
 
@@ -190,7 +234,10 @@ class ProximalEstimatorCV(ValidatedEstimator, _General):
         standardize: bool = False,
         tol: float | None = None,
         max_steps: int = 20_000,
+        categorical: Any = None,
+        missing: str | None = None,
     ) -> None:
+        self.categorical, self.missing = categorical, missing
         self.loss, self.penalty, self.solver = loss, penalty, solver
         self.alphas, self.ratio, self.second = alphas, ratio, second
         self.cv, self.criterion, self.metric, self.relax = cv, criterion, metric, relax
@@ -226,7 +273,7 @@ class ProximalEstimatorCV(ValidatedEstimator, _General):
         }
         if self.criterion is None:
             result = cross_validate(
-                posed.loss, posed.penalty, alphas, **validating, **options, folds=data.splits
+                posed.loss, posed.penalty, alphas, **validating, **options, folds=posed.folds(data)
             )
             choice = Choice.by_folds(result, self.one_standard_error)
         elif any(validating.values()):

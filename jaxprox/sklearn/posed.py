@@ -21,6 +21,7 @@ from jaxprox.penalties.sparsity.separable import Weighted
 from jaxprox.runtime.lanes import on_host
 from jaxprox.sklearn.base import Data
 from jaxprox.sklearn.table import Table
+from jaxprox.validation.folds import OwnMatrices
 
 
 class _WithIntercept(PerLeaf):
@@ -124,6 +125,15 @@ class Posed(NamedTuple):
         rest = {} if data.offset is None else {"offset": table.padded(data.offset)}
         loss = make(A, table.padded(data.y - level), table.weights, **rest)
         return cls(table, loss, extended, x0, level, box)
+
+    def folds(self, data: Data) -> Any:
+        """The splits, with each fold's own matrix if it has filled its own gaps."""
+        if data.tables is None:
+            return data.splits
+        own = self.loss.A.matrix if isinstance(self.loss.A, Joined) else self.loss.A
+        matrices, (n, p) = np.repeat(np.asarray(own)[None], 1 + len(data.tables), 0), data.X.shape
+        matrices[1:, :n, :p] += (data.tables - data.X) / self.table.scale
+        return OwnMatrices(data.splits, matrices)
 
     def fitted(self, x: PyTree) -> dict[str, Any]:
         x = np.concatenate([x[0], np.asarray(x[1])[None]]) if isinstance(x, tuple) else x

@@ -45,11 +45,14 @@ class _Subset(LinearEstimator):
         )
         l2 = _SEPARATION_RIDGE * is_classifier(self) if l2 is None else l2
         penalty: Any = (Standardised if self.standardize else L0)(0.0, self.l1, l2, 0, most)
-        if data.y.ndim > 1:
+        if data.y.ndim > 1 or data.groups is not None:
             if self.l1:
-                raise ValueError("l1 needs one response, or multi_class='ovr'.")
+                raise ValueError(
+                    "l1 needs one response, or multi_class='ovr', and no factor or indicator."
+                )
+            groups = np.arange(data.X.shape[1]) if data.groups is None else data.groups
             kind: Any = StandardisedGroups if self.standardize else GroupL0
-            penalty = kind(0.0, np.arange(data.X.shape[1]), 0, most, l2=l2)
+            penalty = kind(0.0, groups, 0, most, l2=l2)
         return Posed.of(data, make, penalty, self.fit_intercept, self.standardize, widen=True)
 
     def _concluded(self, posed: Posed, x: Any, **fields: Any) -> dict[str, Any]:
@@ -61,11 +64,6 @@ class _Subset(LinearEstimator):
         )
         proof = certify(posed.loss, with_fields(posed.penalty, fields), x, **options)
         return posed.fitted(proof.x) | {"gap_": proof.gap}
-
-    @property
-    def support_(self) -> np.ndarray:
-        """A mask of the features in use."""
-        return np.any(np.atleast_2d(self.coef_) != 0, axis=0)
 
 
 class _Single(_Subset):
@@ -84,7 +82,10 @@ class _Single(_Subset):
         certify: bool | dict[str, Any] = False,
         multi_class: str = "ovr",
         warm_start: bool = False,
+        categorical: Any = None,
+        missing: str | None = None,
     ) -> None:
+        self.categorical, self.missing = categorical, missing
         self.alpha, self.max_nonzero, self.l1, self.l2 = alpha, max_nonzero, l1, l2
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.effort, self.random_state = effort, random_state
@@ -127,7 +128,10 @@ class _Validated(ValidatedEstimator, _Subset):
         metric: Any = None,
         certify: bool | dict[str, Any] = False,
         multi_class: str = "ovr",
+        categorical: Any = None,
+        missing: str | None = None,
     ) -> None:
+        self.categorical, self.missing = categorical, missing
         self.alphas, self.sizes, self.l1, self.l2 = alphas, sizes, l1, l2
         self.cv, self.one_standard_error = cv, one_standard_error
         self.fit_intercept, self.standardize = fit_intercept, standardize
@@ -148,7 +152,7 @@ class _Validated(ValidatedEstimator, _Subset):
         problem = posed.loss, posed.penalty, self.alphas
         if self.criterion is None:
             options: dict[str, Any] = {
-                "folds": data.splits,
+                "folds": posed.folds(data),
                 "key": self._key(),
                 "effort": self.effort,
             }
@@ -201,6 +205,12 @@ class BestSubsetRegressor(_Regression, _Single):
         multi_class: For a classifier: `"ovr"` fits each class against the rest, and
             `"multinomial"` one softmax model, with one support for all classes.
         warm_start: Whether `fit` starts from the last one's coefficients.
+        categorical: `"auto"`, for the columns of strings or of pandas' category type, or a list of
+            names or places. Each is one feature, with a coefficient for each level but the
+            commonest. A level that `fit` never saw has the average effect of the training rows.
+        missing: `"mean"` or `"median"` fills the gaps of a numeric column. `"indicator"` fills in
+            the mean, and gives the feature a coefficient for being missing. With any of them, a
+            factor's gaps are one more level. Folds fill theirs from their own training rows.
     """
 
 

@@ -1,7 +1,7 @@
 """Folds as row weights, so that they all share one copy of `A`."""
 
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,17 +13,30 @@ from jaxprox.core.random import seed_of
 from jaxprox.core.trees import replace, take
 from jaxprox.engine.batching.axes import Varying
 from jaxprox.engine.problem import Problem
+from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss
+from jaxprox.losses.columns import Joined, with_stored
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.linear import LinearModel, column_moments
 from jaxprox.losses.multinomial import Multinomial
-from jaxprox.losses.padding import host_weights, padded
+from jaxprox.losses.padding import host_weights, padded, weights_to_split
 from jaxprox.penalties.sparsity.grouped import GroupL0
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.lanes import on_host, stacked
 from jaxprox.runtime.programs import cold_program
 from jaxprox.validation.metrics import least_misfits, response
+
+
+class OwnMatrices(NamedTuple):
+    """Splits, and a matrix for all the data and then for each fold, as when gaps are imputed."""
+
+    splits: Any
+    matrices: np.ndarray
+
+
+def _with_matrix(loss: Any, matrix: Any) -> Any:
+    return loss if matrix is None else replace(loss, A=with_stored(loss.A, matrix))
 
 
 class Folds(NamedTuple):
@@ -36,6 +49,7 @@ class Folds(NamedTuple):
     training: Any = None
     testing: Any = None
     metric: Any = None  # from `read_metric`
+    matrices: Any = None  # from `OwnMatrices`
 
     @property
     def fits(self) -> int:
@@ -46,33 +60,39 @@ class Folds(NamedTuple):
         if self.training is None:
             return self._replace(loss=loss)
         extra = ((0, 0), (0, len(loss.target) - self.training.shape[1]))
-        return Folds(loss, np.pad(self.training, extra), np.pad(self.testing, extra), self.metric)
+        own = None if self.matrices is None else np.pad(self.matrices, (*extra, (0, 0)))
+        return Folds(
+            loss, np.pad(self.training, extra), np.pad(self.testing, extra), self.metric, own
+        )
 
     def errors(self, xs: PyTree) -> np.ndarray:
         """A row for each held-out set. `xs` has an axis of fits, and then one of points."""
         loss: Any = self.loss
         xs = xs if self.training is None else take(xs, np.s_[1:])
+        own = None if self.matrices is None else self.matrices[1:]
         if self.metric is None:
-            return np.asarray(_mean_losses(loss, self.testing, xs))
+            return np.asarray(_mean_losses(loss, self.testing, own, xs))
         tests = host_weights(loss)[None] if self.testing is None else self.testing
         if self.metric == "deviance":
             least = tests @ np.asarray(least_misfits(loss)) / tests.sum(axis=1)
-            return 2 * (np.asarray(_mean_losses(loss, self.testing, xs)) - least[:, None])
+            return 2 * (np.asarray(_mean_losses(loss, self.testing, own, xs)) - least[:, None])
         y, errors = response(loss), []
         for fold, w in enumerate(tests):
-            means = np.asarray(_means(loss, take(xs, fold)))[:, w > 0]
+            means = np.asarray(_means(_with_matrix(loss, take(own, fold)), take(xs, fold)))[
+                :, w > 0
+            ]
             errors.append([self.metric(y[w > 0], mean, sample_weight=w[w > 0]) for mean in means])
         return np.array(errors, float)
 
 
 @cold_program
-def _mean_losses(loss: Loss, testing: Any, xs: PyTree) -> Array:
-    def mean(weights: Any, xs: PyTree) -> Array:
-        own = loss if weights is None else replace(loss, weights=weights)
+def _mean_losses(loss: Loss, testing: Any, matrices: Any, xs: PyTree) -> Array:
+    def mean(weights: Any, matrix: Any, xs: PyTree) -> Array:
+        own = _with_matrix(loss if weights is None else replace(loss, weights=weights), matrix)
         total = jnp.sum(own.row_weights()) if isinstance(own, LinearModel) else 1
         return jax.vmap(own.__call__)(xs) / total
 
-    return jax.lax.map(lambda fold: mean(*fold), (testing, xs))
+    return jax.lax.map(lambda fold: mean(*fold), (testing, matrices, xs))
 
 
 @cold_program
@@ -121,9 +141,11 @@ def _counts(rows: Any, n: int) -> np.ndarray:
 
 
 def make_folds(loss: Loss, folds: Any, key: PRNGKeyArray | None) -> Folds:
+    if isinstance(folds, OwnMatrices):
+        return make_folds(loss, folds.splits, key)._replace(matrices=folds.matrices)
     if not isinstance(loss, LinearModel):
         raise TypeError("Folds need a loss with rows, such as LeastSquares. Pass validation=.")
-    weights = host_weights(loss)
+    weights = weights_to_split(loss)
     n, target, classes = len(weights), np.asarray(loss.target), _classes(loss)
     if isinstance(folds, numbers.Integral):
         folds = _assignment(loss, int(folds), key)
@@ -179,8 +201,13 @@ def fold_lanes(problem: Problem, folds: Folds, name: str | None, value: Any) -> 
     lanes: dict[str, Any] = {} if folds.training is None else {"loss.weights": folds.training}
     if name is not None:
         lanes[f"penalty.{name}"] = np.full(folds.fits, value)
+    losses = [_with_matrix(problem.loss, take(folds.matrices, i)) for i in range(folds.fits)]
+    if folds.matrices is not None:
+        frame, joined = cast(Frame, problem.frame), ".matrix" * isinstance(losses[0].A, Joined)  # type: ignore[attr-defined]
+        framed = [jax.tree.leaves(frame.with_matrix(loss).A)[0] for loss in losses]
+        lanes |= {f"loss.A{joined}": folds.matrices, f"frame.A{joined}": np.stack(framed)}
     if isinstance(penalty, Standardised | StandardisedGroups):
-        losses = (replace(problem.loss, weights=weights) for weights in folds.training)
+        losses = [replace(f, weights=w) for f, w in zip(losses, folds.training, strict=True)]
         penalty = on_host(penalty)
         mean, spread = stacked([column_moments(loss) for loss in losses])  # type: ignore[arg-type]
         has_intercept = np.any((penalty.weights == 0) & (spread == 0) & (mean != 0))
