@@ -65,6 +65,18 @@ def generated(n: int, p: int, density: float | None = None) -> Table:
     return Table.of(X, signal + rng.normal(size=n) / 2, rng.uniform(size=n) < expit(3 * signal))
 
 
+def words(n: int, p: int, length: int) -> Table:
+    """Counts of words in documents, with Zipf's frequencies. Fifty of the common words matter."""
+    rng, chances = np.random.default_rng(0), 1 / (np.arange(p) + 20)
+    drawn = rng.choice(p, n * length, p=chances / chances.sum())
+    X = scipy.sparse.csc_array(
+        (np.ones(n * length), (np.repeat(np.arange(n), length), drawn)), (n, p)
+    )
+    signal = X[:, rng.choice(p // 50, 50, replace=False)] @ rng.choice([-1.0, 1], 50)
+    signal /= signal.std()
+    return Table.of(X, signal + rng.normal(size=n) / 2, rng.uniform(size=n) < expit(3 * signal))
+
+
 def _real(name: str) -> Table:
     A, b = real_regressions()[name]
     return Table.of(A * len(A) ** 0.5, b)
@@ -87,4 +99,6 @@ TABLES: dict[str, Callable[[], Table]] = {
     "wide": lambda: generated(200, 20_000),
     "tall": lambda: generated(50_000, 200),
     "sparse": lambda: generated(20_000, 100_000, 1e-3),
+    "words": lambda: words(20_000, 100_000, 100),
+    "few words": lambda: words(4000, 20_000, 50),
 }

@@ -108,7 +108,9 @@ def with_folds(table: Table, family: str, pool: joblib.Parallel) -> list[Any]:
 
 def beside_peers(names: list[str]) -> Iterator[Any]:
     with joblib.Parallel(n_jobs=-1) as pool:
-        for name in (name for name in names if name not in ("wide", "tall", "sparse")):
+        for name in (
+            name for name in names if name not in ("wide", "tall", "sparse", "words", "few words")
+        ):
             table = TABLES[name]()
             for family in FAMILIES:
                 yield name, family, *with_folds(table, family, pool)

@@ -74,7 +74,9 @@ class Centred(Sparse):
 
     def squared_norms(self, weights: Array) -> Array:
         pull = weights * self.column
-        cross = self.shift * (self.shift * matmul(pull, self.column) - 2 * (self.matrix.T @ pull))
+        cross = self.shift * (
+            self.shift * matmul(pull, self.column) - 2 * Sparse.adjoint(self, pull, None)
+        )
         return jnp.maximum(super().squared_norms(weights) + cross, 0)
 
     def columns(self, index: Array) -> Array:
@@ -100,7 +102,9 @@ def rebased(A: Matrix, weights: Array, column: Array | None, shift: Any, factors
         entries = entries - column[row] * jnp.where(full, shift, 0)[own]
     parts = entries * factors[own], M.indices
     M = bcoo(parts, shape=M.shape, indices_sorted=M.indices_sorted, unique_indices=True)
-    return M if column is None else Centred(M, None, column, jnp.where(full, 0, shift * factors))
+    if column is None:
+        return Sparse(M).by_columns()
+    return Centred(M, column=column, shift=jnp.where(full, 0, shift * factors)).by_columns()
 
 
 class Joined(Operator):

@@ -3,7 +3,7 @@
 import abc
 import sys
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jaxprox.core.component import data
 from jaxprox.core.inputs import as_data, require_finite, working_dtype
 from jaxprox.core.sparse import bcoo, is_sparse
 from jaxprox.core.trees import matmul, replace
+from jaxprox.losses.chunks import Chunks
 from jaxprox.losses.operators import MatrixFree, Operator
 
 
@@ -108,31 +109,27 @@ class ColumnMajor(Dense):
 
 
 class Sparse(Matrix):
-    """A BCOO matrix with no repeated entries, optionally in compressed columns as well."""
+    """A BCOO matrix with no repeated entries, and once `by_columns` has made them, its `Chunks`."""
 
-    compressed: tuple[Array, Array, Array] | None = None  # column starts, rows and values
+    down: Chunks | None = None  # the columns
+    across: Chunks | None = None  # the rows
 
     def by_columns(self) -> "Sparse":
-        if self.compressed is not None:
+        if self.down is not None:
             return self
-        row, column = self.matrix.indices.T
-        order = jnp.argsort(column)
-        starts = jnp.searchsorted(column[order], jnp.arange(self.matrix.shape[1] + 1))
-        return replace(self, compressed=(starts, row[order], self.matrix.data[order]))
+        M, (row, column) = self.matrix, self.matrix.indices.astype(jnp.int32).T
+        down = Chunks.of(M.data, column, row, M.shape[1], False)
+        return replace(
+            self, down=down, across=Chunks.of(M.data, row, column, M.shape[0], M.indices_sorted)
+        )
 
     def _fold_column(self, j: Array, absorb: Callable[[Any, Array, Array], Any], first: Any) -> Any:
-        """Pass the rows and values of column `j` through `absorb`, a fixed number at a time."""
-        assert self.compressed is not None
-        starts, rows, values = self.compressed
-        if not self.matrix.nse:
-            return first
-        width = 2 * self.matrix.nse // self.matrix.shape[1] + 1
-
-        def piece(i: Array, total: Any) -> Any:
-            places = starts[j] + i * width + jnp.arange(width)
-            return absorb(total, rows[places], jnp.where(places < starts[j + 1], values[places], 0))
-
-        return jax.lax.fori_loop(0, -((starts[j] - starts[j + 1]) // width), piece, first)
+        """Pass the rows and values of column `j` through `absorb`, a chunk at a time."""
+        down = cast(Chunks, self.down)
+        ends = down.firsts[j], down.firsts[j + 1]
+        return jax.lax.fori_loop(
+            *ends, lambda i, c: absorb(c, down.places[i], down.values[i]), first
+        )
 
     def column_product(self, j: Array, y: Array) -> Array:
         zero = jnp.zeros((), y.dtype)
@@ -142,12 +139,19 @@ class Sparse(Matrix):
         return self._fold_column(j, lambda y, rows, a: y.at[rows].add(amount * a), y)
 
     def _times(self, x: Array) -> Array:
-        return self.matrix @ x
+        if self.across is not None:
+            return self.across.sums(jnp.asarray(x))
+        return self.matrix @ x if self.down is None else self.down.combined(x, self.matrix.shape[0])
 
     def adjoint(self, y: Array, like: PyTree) -> Array:
-        return jnp.conj(self.matrix.T @ jnp.conj(y))
+        y = jnp.conj(y)
+        return jnp.conj(self.matrix.T @ y if self.down is None else self.down.sums(y))
 
     def squared_norms(self, weights: Array) -> Array:
+        if self.down is not None:
+            return self.down._replace(values=jnp.abs(self.down.values) ** 2).sums(
+                jnp.asarray(weights)
+            )
         squares = jnp.abs(self.matrix.data) ** 2
         return bcoo((squares, self.matrix.indices), shape=self.matrix.shape).T @ weights
 

@@ -135,10 +135,12 @@ def newton_points(problem: Problem[Any, Any], lams: Array, capacity: int | None)
     )
     if grows and dense and problem.loss.target.size >= _MANY_ROWS:
         capacity = CAPACITY // 4
+    elif grows and not dense and p >= _MANY_ROWS:
+        capacity = 4 * CAPACITY
     capacity = capacity or (CAPACITY // 2 if grows and p > CAPACITY else CAPACITY)
     while True:
-        capacity = p if grows and p < 1.3 * capacity else min(capacity, p)
+        capacity = p if grows and p < (1.3 if dense else 4) * capacity else min(capacity, p)
         trail = _followed(problem, lams, trail, capacity)
         if not grows or capacity == p or trail.reached == len(lams):
             return trail
-        capacity *= 2 if dense or capacity >= 2048 else 4
+        capacity *= 2 if dense else 16

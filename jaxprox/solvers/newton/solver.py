@@ -9,7 +9,7 @@ from jaxprox.core.component import require_count, static
 from jaxprox.core.trees import epsilon, gather, is_complex, max_abs, replace, scatter, unflatten
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel, has_columns
-from jaxprox.losses.matrices import Dense
+from jaxprox.losses.matrices import Dense, Matrix
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State, require
 from jaxprox.solvers.newton.descent import descend
@@ -30,14 +30,14 @@ def is_for_newton(loss: Any, penalty: Penalty, x: PyTree) -> bool:
     return fits and x.ndim == loss.target.ndim
 
 
-def _dense_by_columns(loss: Any) -> Any:
+def _by_columns(loss: Any) -> Any:
     A = loss.operator
-    return replace(loss, A=A.by_columns()) if isinstance(A, Dense) else loss
+    return replace(loss, A=A.by_columns()) if isinstance(A, Matrix) else loss
 
 
 def of_one_vector(loss: Any) -> Any:
     """The loss as `table_of` needs it, with `x` flattened."""
-    loss = _dense_by_columns(loss)
+    loss = _by_columns(loss)
     return loss if loss.target.ndim == 1 else replace(loss, A=Stacked(loss.A, loss.target.shape[1]))
 
 
@@ -72,7 +72,7 @@ class ActiveSetNewton(Solver):
         require(self, penalty, has_kinks(penalty), "L1, ElasticNet, GroupL1, MCP, SCAD or a box")
 
     def adapted_loss(self, loss: Loss) -> Loss:
-        return _dense_by_columns(loss)
+        return _by_columns(loss)
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = State.start(loss, penalty, x0)

@@ -15,7 +15,9 @@ from jaxprox.losses.operators import Operator
 from jaxprox.solvers.newton.kinks import Face, Kinks
 
 _DENSE_ENTRIES = 2**21  # a working set of a sparse matrix is dense up to this size
-_ENTRY_ROOM = 1.25  # over a typical column's, for a sparse one
+_SKEW = (
+    0.75  # the columns in use tend to be long, so a share `s` of them gets `s^_SKEW` of the room
+)
 
 
 class Stacked(Operator):
@@ -72,13 +74,14 @@ def _stays_sparse(A: Any, capacity: int) -> bool:
     return not is_dense(A) and A.matrix.shape[0] * capacity > _DENSE_ENTRIES
 
 
-def _entry_room(A: Matrix, capacity: int) -> int:
-    n, p = A.matrix.shape
-    return min(A.matrix.nse, int(_ENTRY_ROOM * capacity * A.matrix.nse / p) + 2 * n)
+def _room(A: Any, capacity: int) -> int:
+    """The chunks of a sparse working set. The longest column fits, whatever the capacity."""
+    (n, p), (chunks, width) = A.matrix.shape, A.down.values.shape
+    return min(chunks, int(chunks * (capacity / p) ** _SKEW) + 2 * n // width + capacity)
 
 
 def table_of(A: Any, index: Array) -> Table:
-    """The columns `index`, in which `p` is an empty place. A dense `A` is `by_columns`."""
+    """The columns `index`, in which `p` is an empty place. `A` is `by_columns`."""
     if isinstance(A, Stacked):
         columns = A.dense.stored_adjoint.at[index // A.count].get(mode="fill", fill_value=0)
         return Table(columns, jax.nn.one_hot(index % A.count, A.count, dtype=columns.dtype))
@@ -89,22 +92,14 @@ def table_of(A: Any, index: Array) -> Table:
         return Table(A if _stays_sparse(A, p) else A.columns(index).T)
     if not _stays_sparse(A, capacity):
         return Table(A.columns(jnp.minimum(index, p - 1)).T * (index < p)[:, None])
-    places = scatter(jnp.full(p, capacity, jnp.int32), index, jnp.arange(capacity, dtype=jnp.int32))
-    row, column = A.matrix.indices.T
-    kept = jnp.nonzero(
-        places[column] < capacity, size=_entry_room(A, capacity), fill_value=len(row)
-    )[0]
-    indices = jnp.stack([row[kept], jnp.minimum(places[column[kept]], capacity - 1)], axis=1)
-    part = bcoo(
-        (A.matrix.data.at[kept].get(mode="fill", fill_value=0), indices), shape=(n, capacity)
-    )
-    A = replace(A, matrix=part, compressed=None)
+    none = bcoo((A.matrix.data[:0], A.matrix.indices[:0]), shape=(n, capacity))
+    A = replace(A, matrix=none, down=A.down.taken(index, _room(A, capacity)), across=None)
     if isinstance(A, Centred):
         A = replace(A, shift=A.shift.at[index].get(mode="fill", fill_value=0))
     return Table(A)
 
 
-def choose(A: Matrix, kinks: Kinks, face: Face, x: Array, gradient: Array, capacity: int) -> Array:
+def choose(A: Any, kinks: Kinks, face: Face, x: Array, gradient: Array, capacity: int) -> Array:
     """The coordinates in use, and then those nearest to moving.
 
     If those in use leave no room, it takes the ones that are furthest from stationary.
@@ -122,7 +117,6 @@ def choose(A: Matrix, kinks: Kinks, face: Face, x: Array, gradient: Array, capac
     )
     index = jax.lax.top_k(scores.astype(jnp.float32), capacity)[1].astype(jnp.int32)
     if _stays_sparse(A, capacity):
-        counts = jnp.bincount(A.matrix.indices[:, 1], length=p)
-        index = jnp.where(jnp.cumsum(counts[index]) <= _entry_room(A, capacity), index, p)
+        index = jnp.where(jnp.cumsum(A.down.sizes[index]) <= _room(A, capacity), index, p)
     whole = kinks.whole(scatter(jnp.zeros(p, bool), index, True))
     return jnp.where(whole.at[index].get(mode="fill", fill_value=False), index, p)
