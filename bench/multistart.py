@@ -1,62 +1,37 @@
-"""Many starts of an ℓ0 regression, beside NumPy, jaxopt and the bare matrix products.
+"""Many starts of an ℓ0 regression, beside jaxopt, and of some functions of a user's own.
 
-python bench/multistart.py [--starts 1024] [--only planted]
+python bench/multistart.py [--starts 128] [--only planted]
 """
 
 import argparse
 import functools
 import multiprocessing
-from collections import deque
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import compilations, import_jaxopt, peak_gib, print_machine, print_table, race, timed
+import own_functions
+from harness import (
+    geometric_mean,
+    import_jaxopt,
+    peak_gib,
+    print_machine,
+    print_table,
+    race,
+    timed,
+)
 from regressions import real_regressions
 
 import jaxprox as jp
 
 jax.config.update("jax_enable_x64", True)
 
-MEMORY, TOL, MAX_STEPS = 15, 1e-7, 5000
 REAL_LAM, REAL_NONZEROS = 3e-3, 10
-SETTINGS = {
-    "solver": jp.NPG(reference=jp.MaxOf(MEMORY)),
-    "stop": "objective",
-    "tol": TOL,
-    "max_steps": MAX_STEPS,
-    "warn": False,
-}
 
 
-def numpy_npg(A: np.ndarray, b: np.ndarray, lam: float, x: np.ndarray) -> float:
-    """The same method, one start at a time. It takes a gradient only at accepted points."""
-    residual = A @ x - b
-    value, gradient = 0.5 * residual @ residual + lam * np.count_nonzero(x), residual @ A
-    curved = A @ gradient
-    step, window = (gradient @ gradient) / (curved @ curved), deque([value], MEMORY)
-    for _ in range(MAX_STEPS):
-        while True:
-            z = x - step * gradient
-            z[z * z <= 2 * step * lam] = 0
-            residual, s = A @ z - b, z - x
-            new_value, ss = 0.5 * residual @ residual + lam * np.count_nonzero(z), s @ s
-            if new_value <= max(window) - 0.01 * ss / (2 * step):
-                break
-            step *= 0.25
-        if abs(new_value - value) <= TOL * new_value:
-            break
-        new_gradient = residual @ A
-        sr = s @ (new_gradient - gradient)
-        step = ss / sr if sr > 0 else step
-        x, value, gradient = z, new_value, new_gradient
-        window.append(value)
-    return new_value
-
-
-def jaxopt_solver(acceleration: bool) -> Callable[..., jax.Array]:
+def jaxopt_solver() -> Callable[..., jax.Array]:
     """jaxopt's `ProximalGradient` at its default tolerance and limit, mapped over the starts."""
     jaxopt = import_jaxopt()
 
@@ -66,7 +41,7 @@ def jaxopt_solver(acceleration: bool) -> Callable[..., jax.Array]:
     def hard_threshold(v: jax.Array, lam: float, scaling: float = 1.0) -> jax.Array:
         return jnp.where(v * v > 2 * scaling * lam, v, 0)
 
-    solver = jaxopt.ProximalGradient(smooth, hard_threshold, acceleration=acceleration)
+    solver = jaxopt.ProximalGradient(smooth, hard_threshold)
 
     def one(A: jax.Array, b: jax.Array, lam: float, x0: jax.Array) -> jax.Array:
         x = solver.run(x0, lam, A, b).params
@@ -75,62 +50,21 @@ def jaxopt_solver(acceleration: bool) -> Callable[..., jax.Array]:
     return jax.jit(jax.vmap(one, in_axes=(None, None, None, 0)))
 
 
-def bare_products(A: jax.Array, trials: int) -> Callable[[], jax.Array]:
-    """`Aᵀ(Ax)` for `trials` vectors, in the fastest of several layouts and widths."""
-
-    @jax.jit
-    def columns(A: jax.Array, At: jax.Array, X: jax.Array, passes: int) -> jax.Array:
-        return jax.lax.fori_loop(0, passes, lambda _, X: At @ (A @ X), X)
-
-    @jax.jit
-    def rows(A: jax.Array, At: jax.Array, X: jax.Array, passes: int) -> jax.Array:
-        return jax.lax.fori_loop(0, passes, lambda _, X: (X @ At) @ A, X)
-
-    A = A / jnp.linalg.norm(A, 2)  # so that the powers stay finite
-    At, p, rng = jnp.array(A.T), A.shape[1], np.random.default_rng(0)
-    layouts = {
-        (kernel, width): jnp.asarray(
-            rng.normal(size=(p, width) if kernel is columns else (width, p))
-        )
-        for kernel in (columns, rows)
-        for width in (64, 256, 1024)
-    }
-
-    def job(layout: Any, vectors: int) -> Callable[[], jax.Array]:
-        return functools.partial(layout[0], A, At, layouts[layout], max(1, vectors // layout[1]))
-
-    times = race({layout: job(layout, 4096) for layout in layouts}, rounds=4)
-    return job(min(times, key=lambda layout: times[layout][0]), trials)
-
-
-def compare(name: str, A: Any, b: Any, lam: float, starts: Any, rounds: int) -> Iterator[Any]:
-    host = [np.asarray(a) for a in (A, b, starts)]
+def compare(name: str, A: Any, b: Any, lam: float, starts: Any, rounds: int) -> list[Any]:
     A, b, starts = map(jnp.asarray, (A, b, starts))
     loss, penalty = jp.LeastSquares(A, b), jp.L0(lam)
-    first, solutions = timed(lambda: jp.multistart(loss, penalty, starts, **SETTINGS))
-    run = functools.partial(jp.multistart, loss, penalty, starts)
-    jobs = {
-        "NPG, to 1e-7 in F": lambda: run(**SETTINGS).value,
-        "all defaults": lambda: run(warn=False).value,
-        "search_dtype=float32": lambda: run(warn=False, search_dtype=jnp.float32).value,
-        "products alone": bare_products(A, int(solutions.stats.gradients.sum())),
-    }
-    firsts = {label: timed(job)[0] if i else first for i, (label, job) in enumerate(jobs.items())}
-    results = race(jobs, rounds)
-    peers = {"NumPy loop": lambda: [numpy_npg(host[0], host[1], lam, x) for x in host[2]]}
-    for label, acceleration in (("jaxopt", True), ("jaxopt, no acceleration", False)):
-        inputs = A, b, lam, starts
-        peers[label] = functools.partial(
-            jaxopt_solver(acceleration).lower(*inputs).compile(), *inputs
-        )
-    results |= race(peers, rounds=1)
-    ours = results["all defaults"][0] / len(starts)
-    for label, (seconds, values) in results.items():
-        quality = (
-            ("", "") if label == "products alone" else (np.median(values), float(np.min(values)))
-        )
-        each = seconds / len(starts)
-        yield name, label, firsts.get(label, ""), 1e3 * each, each / ours, *quality
+    run, peer = functools.partial(jp.multistart, loss, penalty, starts, warn=False), jaxopt_solver()
+    first, ours = timed(run)
+    rounded, least = run(search_dtype=jnp.bfloat16), jp.best_subset(loss, penalty).value
+    peer = peer.lower(A, b, lam, starts).compile()
+    seconds, (theirs, values) = (
+        race({"ours": run}, rounds)["ours"][0],
+        timed(lambda: peer(A, b, lam, starts)),
+    )
+    medians = [float(np.median(one)) for one in (ours.value, values, rounded.value)]
+    trials = float(np.mean(rounded.stats.gradients) / np.mean(ours.stats.gradients))
+    quality = medians[0], medians[1], float(medians[0] / least), medians[2] / medians[0], trials
+    return [name, first, 1e3 * seconds / len(starts), theirs / seconds, *quality]
 
 
 def planted(count: int) -> tuple[Any, jax.Array]:
@@ -138,66 +72,57 @@ def planted(count: int) -> tuple[Any, jax.Array]:
     return jp.datasets.planted(problem_key), jp.datasets.random_starts(starts_key, count)
 
 
-def scaling(count: int) -> list[tuple[str, Any]]:
-    """Run in a fresh process, so that compilation and peak memory are its own."""
-    problem, many = planted(10 * count)
-    loss, lam, few = problem.loss, float(problem.lam), jax.block_until_ready(many[:count])
-    brief = SETTINGS | {"max_steps": 1}
-    began, again = (timed(lambda: jp.multistart(loss, jp.L0(lam), few, **brief))[0] for _ in "12")
-    jobs = {
-        size: functools.partial(jp.multistart, loss, jp.L0(lam), starts, **SETTINGS)
-        for size, starts in (("few", few), ("many", many))
-    }
-    other = jp.LeastSquares(problem.A[::-1], problem.b_validation[::-1])
-    with compilations() as compiled:
-        timed(lambda: jp.multistart(other, jp.L0(1.5 * lam), few, **brief))
-    timed(lambda: jobs["many"](max_steps=1))  # compiles
-    small, large, later = (timed(jobs[size])[0] for size in ("few", "many", "few"))
+def scaling(count: int) -> list[tuple[int, float, float]]:
+    """Drawn starts with `keep`, on diabetes. It runs in a fresh process, for its peak memory."""
+    A, b = real_regressions()["diabetes"]
 
-    A, b, singles = np.asarray(problem.A), np.asarray(problem.b), list(few[:32])
-    alone = race(
-        {
-            "jaxprox": lambda: [
-                jp.minimize(loss, jp.L0(lam), x, **SETTINGS).value.item() for x in singles
-            ],
-            "numpy": lambda: [numpy_npg(A, b, lam, np.asarray(x)) for x in singles],
-        },
-        rounds=4,
+    def draw(key: jax.Array) -> jax.Array:
+        return jax.random.uniform(key, A.shape[1:]) * jax.random.bernoulli(key, 0.15, A.shape[1:])
+
+    run = functools.partial(
+        jp.multistart, jp.LeastSquares(A, b), jp.L0(REAL_LAM), draw, key=jax.random.key(0)
     )
+    run(starts=count)
     return [
-        ("First call less a later one (tracing and compilation), s", began - again),
-        ("Compilations for a new λ and new data", len(compiled)),
-        (f"{10 * count} starts over {count}, time", 2 * large / (small + later)),
-        ("Peak memory of the process, GiB", peak_gib()),
-        ("One start alone, jaxprox, ms", 1e3 * alone["jaxprox"][0] / len(singles)),
-        ("One start alone, NumPy, ms", 1e3 * alone["numpy"][0] / len(singles)),
+        (n, timed(functools.partial(run, starts=n))[0], peak_gib()) for n in (count, 10 * count)
     ]
 
 
 def comparisons(count: int, only: str | None, rounds: int) -> Iterator[Any]:
     if only in (None, "planted"):
         problem, starts = planted(count)
-        yield from compare("planted", problem.A, problem.b, float(problem.lam), starts, rounds)
+        yield compare("planted", problem.A, problem.b, float(problem.lam), starts, rounds)
     for name, (A, b) in real_regressions().items():
         if only in (None, "real", name):
             starts = jp.datasets.random_starts(jax.random.key(1), count, A.shape[1], REAL_NONZEROS)
-            yield from compare(name, A, b, REAL_LAM, starts, rounds)
+            yield compare(name, A, b, REAL_LAM, starts, rounds)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--starts", type=int, default=1024)
+    parser.add_argument("--starts", type=int, default=128)
     parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", help="planted, real, scaling, or one real data set")
+    parser.add_argument("--only", help="planted, real, own, scaling, or one real data set")
     args = parser.parse_args()
     print_machine()
-    print_table(
-        ["Problem", "Method", "First, s", "ms a start", "Over the default's", "Median F", "Best F"],
-        comparisons(args.starts, args.only, args.rounds),
-    )
+    header = ["Problem", "First, s", "ms a start", "Over jaxopt", "Median F", "jaxopt's"]
+    header += ["Over best_subset's", "bfloat16: F over the default's", "bfloat16: trials"]
+    rows = print_table(header, comparisons(args.starts, args.only, args.rounds))
+    if real := [row for row in rows if row[0] != "planted"]:
+        speeds = [row[3] for row in real]
+        print(f"Real tables: geometric mean {geometric_mean(speeds):.1f}, worst {min(speeds):.1f}")
+    if args.only in (None, "own"):
+        names = ["jaxprox", "with prune=0.75", "jaxopt", "SciPy"]
+        header = [
+            "Function",
+            "First, s",
+            *(f"{name}, ms" for name in names),
+            "Over the better peer",
+        ]
+        print_table(header, own_functions.times_to_target())
     if args.only in (None, "scaling"):
         with multiprocessing.get_context("spawn").Pool(1) as pool:
-            print_table(["Planted problem", "Measured"], pool.apply(scaling, (args.starts,)))
+            print_table(["Starts", "Seconds", "Peak memory, GiB"], pool.apply(scaling, (2048,)))
 
 
 if __name__ == "__main__":
