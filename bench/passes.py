@@ -1,12 +1,11 @@
-"""The passes of data-dependent loops that each call makes, with an accelerator's choices forced on.
+"""The passes of data-dependent loops that each call makes, under a GPU's profile.
 
 python bench/passes.py
 
 On a GPU the host waits for the device at each such pass. This counts them on a CPU, and times
-nothing. To count another checkout, put it in PYTHONPATH.
+nothing.
 """
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -32,15 +31,12 @@ def counted(body: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def pretend() -> None:
-    if hasattr(os, "sched_setaffinity"):  # XLA's threads can deadlock on a GPU's wide batches
-        os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     plain_while, plain_fori = jax.lax.while_loop, jax.lax.fori_loop
 
     def fori_loop(low: Any, high: Any, body: Any, start: Any, **options: Any) -> Any:
         known = not isinstance(low + high, jax.core.Tracer)
         return plain_fori(low, high, body if known else counted(body), start, **options)
 
-    jax.default_backend = lambda: "gpu"
     jax.lax.while_loop = lambda goes_on, body, start: plain_while(goes_on, counted(body), start)
     jax.lax.fori_loop = fori_loop
 
@@ -55,7 +51,9 @@ def main() -> None:
         "with max_nonzero": lambda: jp.multistart(loss, jp.L0(max_nonzero=5), starts).value.min(),
         "Lasso path": lambda: jp.path(loss, jp.L1(), lams).value.mean(),
         "MCP path": lambda: jp.path(loss, jp.MCP(), lams).value.mean(),
+        "relay": lambda: jp.path(loss, jp.MCP(), lams, mode="relay").value.mean(),
         "best_subset": lambda: jp.best_subset(loss, jp.L0(0.05)).value,
+        "wide": lambda: jp.best_subset(loss, jp.L0(0.05), mode="wide").value,
         "ℓ0 cross_validate": lambda: jp.cross_validate(loss, jp.L0()).errors.mean(0).min(),
     }
 
@@ -65,7 +63,8 @@ def main() -> None:
         jax.effects_barrier()
         return name, PASSES[0], value
 
-    print_table(["Call", "Passes", "Objective, or held-out error"], map(row, jobs))
+    with jp.device_profile("gpu"):
+        print_table(["Call", "Passes", "Objective, or held-out error"], map(row, jobs))
 
 
 if __name__ == "__main__":

@@ -146,6 +146,16 @@ def take(tree: T, index: Any) -> T:
     return jax.tree.map(lambda leaf: leaf[index], tree)
 
 
+def rows_at(tree: T, index: Array) -> T:
+    """`take`, for places that are in range.
+
+    In the refill loop of a tile, the TPU compilers of JAX 0.7 to 0.10 abort the process at a gather
+    that wraps negative places.
+    """
+    how: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+    return jax.tree.map(lambda leaf: leaf.at[index].get(**how), tree)
+
+
 def gather(v: Array, index: Array) -> Array:
     """`v[..., index]`, where an index past the end is an empty place that reads as zero."""
     return v.at[..., index].get(mode="fill", fill_value=False if v.dtype == bool else 0)

@@ -27,6 +27,8 @@ class DeviceProfile:
         nodes: How many nodes of a proof's tree are bounded as one batch.
         memory: The bytes that one batch may work in.
         has_float64: Whether the device computes in 64 bits.
+        trials: How many trials a solver makes between two looks at whether it is done. On a GPU
+            the host waits at each look.
     """
 
     cheap_loops: bool = True
@@ -34,16 +36,17 @@ class DeviceProfile:
     nodes: int = 64
     memory: int = 2**28
     has_float64: bool = True
+    trials: int = 1
 
     def __post_init__(self) -> None:
-        for name in ("tile", "nodes", "memory"):
+        for name in ("tile", "nodes", "memory", "trials"):
             if not isinstance(value := getattr(self, name), int) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
 
 
 _KNOWN = {
     "cpu": DeviceProfile(),
-    "gpu": DeviceProfile(False, 4096, 1024),
+    "gpu": DeviceProfile(False, 4096, 1024, trials=8),
     "tpu": DeviceProfile(False, 4096, 1024, has_float64=False),
 }
 _CURRENT = contextvars.ContextVar[DeviceProfile | None]("profile", default=None)

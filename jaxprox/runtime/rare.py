@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxprox.core.trees import select, take
+from jaxprox.core.trees import rows_at, select, take
 from jaxprox.runtime.profile import profile
 
 T = TypeVar("T")
@@ -98,7 +98,7 @@ def _gathering(alone: Callable[..., Any], call: Callable[..., Any], width: int) 
             else:
                 index = jax.lax.top_k(wanted.astype(jnp.float32), width)[1]
             own = [c if axis is None else c[index] for c, axis in zip(constants, axes, strict=True)]
-            old = unpacked(take(rows, index))
+            old = unpacked((take if width == 1 else rows_at)(rows, index))
             if width == 1:
                 new = call(own, old[1])
             else:

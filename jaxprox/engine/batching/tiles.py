@@ -5,17 +5,17 @@ finished, their results are written out and new problems take their places. When
 the stragglers move to narrower tiles. All shapes are static, so the whole run is one program.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxprox.core.status import RUNNING
-from jaxprox.core.trees import real_dtype, replace, select, size, take
+from jaxprox.core.trees import real_dtype, replace, rows_at, select, size
 from jaxprox.engine.batching.axes import Varying, lane_count, with_lane
 from jaxprox.engine.batching.packing import Packed, pack
-from jaxprox.engine.iteration.loop import advance, begin, finish, in_working_precision
+from jaxprox.engine.iteration.loop import advance, begin, finish, in_working_precision, several
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.runtime.profile import profile
@@ -96,8 +96,12 @@ def run_tiles(problem: Problem, varying: Varying, width: int) -> Solution:
             lane.status == RUNNING, pack((index, advance(lane_problem(leaves), lane))), packed
         )
 
-    def load(index: Array) -> _Tile:
-        leaves = take(varying, jnp.minimum(index, count - 1))
+    def load(start: Any, length: int = chunk) -> _Tile:
+        """The lanes from `start` on."""
+        first = jnp.minimum(start, count - length).astype(jnp.int32)
+        leaves = jax.tree.map(lambda a: jax.lax.dynamic_slice_in_dim(a, first, length), varying)
+        index = first + jnp.arange(length, dtype=jnp.int32)
+        index = jnp.where(index < start, count, index)
         kept = {label: leaf for label, leaf in leaves.items() if not label.startswith("x0")}
         return _Tile(jax.vmap(begin_lane)(leaves, index), kept)
 
@@ -105,7 +109,7 @@ def run_tiles(problem: Problem, varying: Varying, width: int) -> Solution:
         """Advance until at most `until` lanes are running."""
         lanes = jax.lax.while_loop(
             lambda lanes: jnp.sum(_running(lanes)) > until,
-            lambda lanes: jax.vmap(advance_lane)(tile.varying, lanes),
+            several(lambda lanes: jax.vmap(advance_lane)(tile.varying, lanes)),
             tile.lanes,
         )
         return tile._replace(lanes=lanes)
@@ -114,8 +118,7 @@ def run_tiles(problem: Problem, varying: Varying, width: int) -> Solution:
         index, lanes = tile.lanes.unpack()
         return _put(results, index, jax.vmap(lambda lane: pack(finish(lane)))(lanes))
 
-    first = jnp.arange(chunk, dtype=jnp.int32)
-    shapes = jax.eval_shape(load, first)
+    shapes = jax.eval_shape(load, jnp.int32(0))
     results = _blank(
         jax.eval_shape(jax.vmap(lambda p: pack(finish(p.unpack()[1]))), shapes.lanes), count, 0
     )
@@ -124,16 +127,18 @@ def run_tiles(problem: Problem, varying: Varying, width: int) -> Solution:
     def refill(turn: Array, carry: tuple[_Tile, Packed]) -> tuple[_Tile, Packed]:
         tile, results = carry
         places = _first_of(~_running(tile.lanes), chunk)
-        results = store(results, take(tile, places))
-        tile = _put(tile, places, load(first + chunk * turn.astype(jnp.int32)))
+        results = store(results, rows_at(tile, places))
+        tile = _put(tile, places, load(chunk * turn.astype(jnp.int32)))
         return run(tile, until=jnp.where(turn < turns - 1, width - chunk, narrow)), results
 
     if count == width:
-        tile = run(load(jnp.arange(count, dtype=jnp.int32)), until=narrow)
+        tile = run(load(0, count), until=narrow)
     else:
         # An empty place has an index past the end, and a status that is not `RUNNING`.
         tile, results = jax.lax.fori_loop(0, turns, refill, (_blank(shapes, width, count), results))
     if narrow:
         places = _first_of(_running(tile.lanes), narrow)
-        tile = tile._replace(lanes=_put(tile.lanes, places, run(take(tile, places), until=0).lanes))
+        tile = tile._replace(
+            lanes=_put(tile.lanes, places, run(rows_at(tile, places), until=0).lanes)
+        )
     return store(results, tile).unpack()

@@ -1,6 +1,7 @@
 """The only outer loop: one flat `while_loop`, whose pass is one trial of the solver."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,8 +23,11 @@ from jaxprox.core.trees import (
 from jaxprox.engine.iteration.stopping import gradient_unit
 from jaxprox.engine.problem import L, P, Problem
 from jaxprox.engine.solution import Solution, Trace
+from jaxprox.runtime.profile import profile
 from jaxprox.solvers.base import MAX_REJECTIONS, State
 from jaxprox.solvers.parts.points import rounding
+
+T = TypeVar("T")
 
 _RUNAWAY = 0.8  # an objective below minus this power of the largest float has no minimum
 
@@ -139,10 +143,20 @@ def prepared(problem: Problem) -> Problem:
     return in_working_precision(replace(problem, loss=problem.solver.adapted_loss(problem.loss)))
 
 
-def run(problem: Problem, lane: Lane) -> Lane:
-    return jax.lax.while_loop(
-        lambda now: now.status == RUNNING, lambda now: advance(problem, now), lane
+def several(trial: Callable[[T], T]) -> Callable[[T], T]:
+    """The profile's number of trials, as a loop of fixed length, for which no host waits."""
+    count = profile().trials
+    return (
+        trial if count == 1 else lambda now: jax.lax.fori_loop(0, count, lambda _, c: trial(c), now)
     )
+
+
+def run(problem: Problem, lane: Lane) -> Lane:
+    def trial(now: Lane) -> Lane:
+        new = advance(problem, now)
+        return new if profile().trials == 1 else select(now.status == RUNNING, new, now)
+
+    return jax.lax.while_loop(lambda now: now.status == RUNNING, several(trial), lane)
 
 
 def run_solver(problem: Problem, checked: bool = True) -> Solution:
