@@ -22,7 +22,11 @@ def _onto_simplex(v: Array, total: Array, allowed: Array | bool = True) -> Array
     """Project on the simplex of the `allowed` coordinates, which include the largest."""
     # Neither a shift, nor raising entries that stay out of reach, changes the projection.
     shifted = (v - jax.lax.stop_gradient(jnp.max(v))) / total
-    z = optax.projections.projection_simplex(jnp.where(~(shifted < -2) & allowed, shifted, -2))
+    shifted = jnp.where(~(shifted < -2) & allowed, shifted, -2)
+    z = optax.projections.projection_simplex(fixed := jax.lax.stop_gradient(shifted))
+    # The derivative is ours, as that of optax has a product which an accelerator would round.
+    change = jnp.where(z > 0, shifted - fixed, 0)
+    z += jnp.where(z > 0, change - jnp.sum(change) / jnp.sum(z > 0, dtype=z.dtype), 0)
     return z * (total / jnp.sum(z))
 
 
