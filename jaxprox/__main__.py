@@ -28,8 +28,9 @@ def _parser() -> argparse.ArgumentParser:
     )  # elsewhere float64 is slow or missing
     parser.add_argument("--dtype", choices=["float32", "float64"], default=usual, help="type")
     parser.add_argument(
-        "--report", action="store_true", help="time five calls on this device, and check them"
+        "--report", action="store_true", help="time seven calls on this device, and check them"
     )
+    parser.add_argument("--output", default="jaxprox-report.json", help="the report's file")
     parser.add_argument("--seed", type=int, default=0, help="seed of the problem and the starts")
     return parser
 
@@ -41,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     k = max(1, p // 20) if args.nonzeros is None else args.nonzeros
     with enable_x64(args.dtype == "float64"):
         if args.report:
-            if not report(n, p, args.starts):
+            if not report(n, p, args.starts, args.output):
                 raise SystemExit("An answer is wrong on this device.")
             return
         problem_key, starts_key = jax.random.split(jax.random.key(args.seed))

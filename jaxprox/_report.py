@@ -1,13 +1,17 @@
 """A short fixed benchmark of whatever device JAX has, with each answer checked in NumPy."""
 
+import json
+import math
 import time
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
 import jaxprox as jp
+from jaxprox.runtime.roofline import estimate
 
 _WRONG = 1e-3  # a larger relative error fails the check
 
@@ -49,6 +53,12 @@ def _jobs(n: int, p: int, lanes: int) -> Iterator[Job]:
         lambda: jp.multistart(problem.loss, jp.L0(lam), starts),
         off_support,
     )
+    fast = "float16" if "T4" in jax.devices()[0].device_kind else "bfloat16"
+    yield (
+        f"ℓ0, {lanes} starts, searched in {fast}",
+        lambda: jp.multistart(problem.loss, jp.L0(lam), starts, search_dtype=fast),
+        off_support,
+    )
     yield "best_subset", lambda: jp.best_subset(problem.loss, jp.L0(lam)), off_support
     yield (
         f"Lasso, {lanes} responses",
@@ -63,27 +73,56 @@ def _jobs(n: int, p: int, lanes: int) -> Iterator[Job]:
         lambda sol: off_l1(sol, lams[:, None], lambda z: -signs / (1 + np.exp(signs * z))),
     )
     yield "Lasso, derivative in λ", lambda: norm(top / 4, problem.loss), off_slope
+    yield f"QP layer and its gradient, {lanes} lanes", *_qp_layer(lanes)
 
 
-def report(n: int, p: int, lanes: int) -> bool:
-    """Print the table, and say whether every answer is right."""
-    device, right = jax.devices()[0], True
-    dtype = jax.dtypes.canonicalize_dtype(float)
-    print(
-        f"jaxprox {jp.__version__}, JAX {jax.__version__}, {device.device_kind}, {dtype}, {n} x {p}"
-    )
-    print("\n| Call | First, s | Warm, s | Error | Check |\n|---|---|---|---|---|")
+def _qp_layer(lanes: int, n: int = 20) -> tuple[Callable[[], Any], Callable[[Any], float]]:
+    rng = np.random.default_rng(0)
+    L, G, qs = (rng.normal(size=(rows, n)) for rows in (n, n, lanes))
+    Q = L @ L.T / n + 0.1 * np.eye(n)
+
+    def score(qs: Any) -> Any:
+        found = jax.vmap(lambda q: jp.minimize(jp.Quadratic(Q, q), jp.Polyhedron(G, 1.0)))(qs)
+        return found.value.sum(), found
+
+    def off(result: Any) -> float:
+        """The optimality conditions, and that the value's gradient in `q` is `x`."""
+        slopes, x, y = (np.asarray(a, float) for a in (result[0], result[1].x, *result[1].duals))
+        excess = x @ G.T - 1
+        return max(
+            np.max(a)
+            for a in (abs(x @ Q + qs + y @ G), abs(y * excess), excess, -y, abs(slopes - x))
+        )
+
+    step = jax.jit(jax.grad(score, has_aux=True))
+    return lambda: step(qs), off
+
+
+def report(n: int, p: int, lanes: int, path: str) -> bool:
+    """Print the table, write it to `path` as JSON, and say whether every answer is right."""
+    kind, rows = jax.devices()[0].device_kind, []
+    dtype = jax.dtypes.canonicalize_dtype(float).name
+    print(f"jaxprox {jp.__version__}, JAX {jax.__version__}, {kind}, {dtype}, {n} x {p}")
+    print("\n| Call | First, s | Warm, s | Estimate, s | Error | Check |\n" + "|---" * 6 + "|")
     for name, call, error_of in _jobs(n, p, lanes):
         seconds = []
         for _ in range(3):
             began = time.perf_counter()
             result = jax.block_until_ready(call())
             seconds.append(time.perf_counter() - began)
-        error = error_of(result)
-        right &= bool(error <= _WRONG)
-        times = f"{seconds[0]:.2f} | {min(seconds[1:]):.4f}"
+        error, bound = float(error_of(result)), math.nan
+        if name.startswith(("ℓ0", "Lasso, " + str(lanes))) and dtype == "float32":
+            bound = estimate(
+                kind, n, p, lanes, int(result.stats.gradients.sum()), "float16" in name
+            )
+        row = {"call": name, "first": seconds[0], "warm": min(seconds[1:]), "error": error}
+        rows.append(row | {"estimate": bound if bound > 0 else None, "right": error <= _WRONG})
+        times = f"{seconds[0]:.2f} | {min(seconds[1:]):.4f} | {f'{bound:.4f}' if bound > 0 else ''}"
         print(
             f"| {name} | {times} | {error:.0e} | {'ok' if error <= _WRONG else 'WRONG'} |",
             flush=True,
         )
-    return right
+    facts = {"jaxprox": jp.__version__, "jax": jax.__version__, "device": kind, "dtype": dtype}
+    Path(path).write_text(json.dumps(facts | {"shape": [n, p], "calls": rows}, indent=1))
+    print(f"\nAn estimate is a roofline from published peak rates. This report is in {path}.")
+    return all(row["right"] for row in rows)

@@ -1,3 +1,4 @@
+import json
 import os
 import shutil
 import subprocess
@@ -65,9 +66,13 @@ def test_an_accelerators_choices_give_the_same_answers():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_the_report_checks_five_calls(dtype, capsys):
-    main(["--report", "-n", "60", "-p", "100", "--starts", "8", "--dtype", dtype])
-    assert capsys.readouterr().out.count("| ok |") == 5
+def test_the_report_checks_its_calls_and_writes_a_file(dtype, capsys, tmp_path):
+    sizes = ["-n", "60", "-p", "100", "--starts", "8", "--dtype", dtype]
+    main(["--report", *sizes, "--output", str(tmp_path / "report.json")])
+    assert capsys.readouterr().out.count("| ok |") == 7
+    assert all(
+        call["right"] for call in json.loads((tmp_path / "report.json").read_text())["calls"]
+    )
 
 
 @pytest.mark.parametrize(
@@ -81,6 +86,8 @@ def test_the_report_checks_five_calls(dtype, capsys):
         lambda loss: jp.best_subset(loss, jp.L0(1.0)).x,
         lambda loss: jp.best_subset(loss, jp.GroupL0(1.0, np.arange(12) // 2), effort=0).x,
         jax.grad(lambda loss: jp.minimize(loss, jp.L1(1.0)).value),
+        jax.grad(lambda loss: jp.minimize(loss, jp.Simplex()).x[0]),
+        jax.grad(lambda loss: jp.minimize(loss, jp.Polyhedron(loss.A, 1.0)).x[0]),
     ],
 )
 @pytest.mark.slow
