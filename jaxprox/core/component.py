@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.inputs import as_numeric, is_number_list
+from jaxprox.core.sharing import is_on_other_hosts, replicated
 from jaxprox.core.trees import is_complex, is_traced, replace
 from jaxprox.core.warnings import warn_caller
 
@@ -221,12 +222,12 @@ def enforce(tree: PyTree, x: PyTree | None = None) -> None:
     def to_host(leaf: Any) -> Any:
         # A matrix stays on its device: the conditions concern parameters and labels.
         small = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.ndim < 2
-        small = small and leaf.is_fully_addressable
+        small = small and not is_on_other_hosts(leaf)
         return np.asarray(leaf) if small and jnp.issubdtype(leaf.dtype, jnp.number) else leaf
 
     with np.errstate(all="ignore"):
         for holds, message in all_conditions(jax.tree.map(to_host, tree), x):
-            if not is_traced(holds) and not np.all(np.asarray(holds)):
+            if not is_traced(holds) and not np.all(np.asarray(replicated(holds))):
                 raise ValueError(message + ".")
 
 

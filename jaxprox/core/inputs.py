@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.sharing import replicated
 from jaxprox.core.trees import is_traced
 
 
@@ -30,8 +31,8 @@ def require_unmasked(value: Any, name: str) -> None:
 
 def as_numeric(value: Any, name: str) -> Any:
     """`value` as a NumPy or JAX array of numbers, or an error that names the argument."""
-    if isinstance(value, jax.Array):
-        return value
+    if isinstance(value, jax.Array):  # labels and weights are checked on the host
+        return replicated(value) if value.ndim == 1 else value
     if is_traced(value):
         return jnp.asarray(value)
     require_unmasked(value, name)

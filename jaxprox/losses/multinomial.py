@@ -11,6 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, data, require_count
 from jaxprox.core.inputs import require_unmasked
+from jaxprox.core.sharing import replicated
 from jaxprox.core.trees import Linear, is_traced
 from jaxprox.losses.linear import LinearModel
 
@@ -21,7 +22,7 @@ def _indicators(y: Any, classes: int | None) -> Any:
             raise ValueError("Multinomial: traced labels need classes=, their number.")
         return y if y.ndim > 1 else y[:, None] == jnp.arange(classes or 0)[None]
     require_unmasked(y, "Multinomial: y")
-    y = np.asarray(y)
+    y = np.asarray(replicated(y))
     if y.ndim != 1 and y.shape[1:] != (1,):
         return y
     y = y.ravel()

@@ -40,7 +40,7 @@ from jaxprox.paths.route import (
     route_path,
 )
 from jaxprox.penalties.base import Penalty
-from jaxprox.runtime.lanes import joined, on_host, repeated, stacked
+from jaxprox.runtime.lanes import as_jax, joined, on_host, repeated, stacked
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.runtime.programs import cold_program
 from jaxprox.runtime.progress import shown
@@ -58,13 +58,13 @@ class Path(Solution):
     @classmethod
     def of(cls, solutions: Solution, grid: Grid) -> "Path":
         fields = fields_of(solutions) | {"lams" if grid.name == "lam" else "sizes": grid.values}
-        return jax.device_put(cls(**fields))
+        return as_jax(cls(**fields))
 
     @property
     def nonzeros(self) -> Array:
         """The number of nonzero coordinates at each point."""
         leaves = [a.reshape(*self.value.shape, -1) for a in jax.tree.leaves(on_host(self.x))]
-        return jax.device_put(sum((a != 0).sum(axis=-1) for a in leaves))
+        return as_jax(sum((a != 0).sum(axis=-1) for a in leaves))
 
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.value) != 1:
@@ -209,6 +209,6 @@ def path(
         if is_traced((problem, grid)):
             values = jnp.asarray(grid.values, real_dtype(problem.x0))
             solutions = differentiable_batch(
-                problem, {f"penalty.{grid.name}": values}, jax.device_put(solutions)
+                problem, {f"penalty.{grid.name}": values}, as_jax(solutions)
             )
     return reported(Path.of(solutions, grid), given, warn, method)

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,11 +11,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
+from jaxprox.core.sharing import replicated
 from jaxprox.core.trees import is_staging, is_traced, take
 from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import program
 from jaxprox.runtime.threads import map_on_cores
 
+T = TypeVar("T")
 Job = Callable[[Any, Any], PyTree]
 """A function of what the lanes share, and of one lane. It is compiled in, so it is no closure."""
 
@@ -44,7 +46,14 @@ def repeated(tree: PyTree, count: int) -> PyTree:
 
 def on_host(tree: PyTree) -> PyTree:
     """As NumPy arrays, whose indexing compiles nothing. Beside a traced array, as JAX's."""
-    return jax.tree.map(jnp.asarray if is_traced(tree) else np.asarray, tree)
+    return jax.tree.map(
+        jnp.asarray if is_traced(tree) else lambda a: np.asarray(replicated(a)), tree
+    )
+
+
+def as_jax(tree: T) -> T:
+    """With its NumPy arrays put on the default device. JAX's own stay where they are."""
+    return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
 def on_devices(job: Job, shared: Any, lanes: PyTree, mesh: Mesh) -> PyTree:

@@ -66,6 +66,19 @@ def _traced(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTr
     return eqx.combine(result, rest[0])
 
 
+def _on_the_mesh(given: PyTree) -> PyTree:
+    """If a mesh is among the arguments, what is committed to one device is copied to all."""
+    mesh = next((leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, Mesh)), None)
+
+    def spread(leaf: Any) -> Any:
+        placed = isinstance(leaf, jax.Array) and not is_traced(leaf) and leaf.committed
+        if not placed or len(leaf.devices()) > 1:
+            return leaf
+        return jax.device_put(leaf, NamedSharding(automatic(cast(Mesh, mesh)), PartitionSpec()))
+
+    return given if mesh is None else jax.tree.map(spread, given)
+
+
 def on_any_mesh(function: F) -> F:
     """Marks a public call, which takes its device profile and its mesh from its arguments.
 
@@ -74,7 +87,7 @@ def on_any_mesh(function: F) -> F:
 
     @functools.wraps(function)
     def entry(*args: Any, **options: Any) -> Any:
-        given = args, options
+        given = args, options = _on_the_mesh((args, options))
         arrays = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array)]
 
         def call(given: Any) -> Any:

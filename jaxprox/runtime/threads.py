@@ -43,7 +43,12 @@ def _serial_lapack() -> Iterator[None]:
 
 def map_on_cores(job: Callable[[Any], T], items: Sequence[Any], progress: bool = False) -> list[T]:
     """`job` of each item, in order. Ctrl-C drops those that have not begun."""
-    if len(items) == 1 or threading.current_thread().name.startswith(_NAME):
+    # With several processes, collectives must come in the same order in each.
+    if (
+        len(items) == 1
+        or jax.process_count() > 1
+        or threading.current_thread().name.startswith(_NAME)
+    ):
         return [job(item) for item in shown(items, progress)]
     # A setting that is made by a context holds in the caller's thread alone.
     x64, device = jax.dtypes.canonicalize_dtype(float).itemsize == 8, jax.default_device.value

@@ -25,7 +25,7 @@ from jaxprox.engine.minima import Minima
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.runtime.hosts import agreed, spans_hosts
-from jaxprox.runtime.lanes import joined, on_host, repeated
+from jaxprox.runtime.lanes import as_jax, joined, on_host, repeated
 from jaxprox.runtime.programs import cold_program, program
 from jaxprox.runtime.progress import shown
 from jaxprox.starts import saved
@@ -208,4 +208,4 @@ def run_eagerly(
         save()
     done, length = joined(now.parts), run.keep or run.total
     done = take(joined([done, _unrun(run, max(length - len(done), 0))]), np.s_[:length])
-    return jax.device_put(done), None if run.keep is None else now.census
+    return as_jax(done), None if run.keep is None else now.census

@@ -22,6 +22,7 @@ from jaxprox.engine.minimize import attached, first_lane, with_aux
 from jaxprox.engine.problem import LossLike, PenaltyLike, finalise, make_problem
 from jaxprox.engine.report import reported
 from jaxprox.engine.solution import Label, Solution
+from jaxprox.runtime.lanes import as_jax
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.solvers.base import Solver
 from jaxprox.starts.chunks import Run, census_room, lowest, run_eagerly, run_traced
@@ -136,7 +137,7 @@ def multistart(
         if keep is not None:
             census, found = (
                 None if traced else found._counted(),
-                jax.device_put(lowest(found, keep)),
+                as_jax(lowest(found, keep)),
             )
     elif traced:
         found = run_traced(run, target)

@@ -24,7 +24,7 @@ from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.padding import padded
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.tilted import untilted
-from jaxprox.runtime.lanes import is_on_host, over_lanes, repeated
+from jaxprox.runtime.lanes import as_jax, is_on_host, over_lanes, repeated
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.subsets.capacity import Capacity
 from jaxprox.subsets.chain import Effort, Form, Task, chain
@@ -97,7 +97,7 @@ class _ByMoves(Method):
 
 def _lane(shared: tuple[Any, ...], leaves: Varying) -> Solution:
     problem, *settings = shared
-    own = leaves if is_traced(leaves) else jax.device_put(leaves)
+    own = leaves if is_traced(leaves) else as_jax(leaves)
     problem = with_lane(problem, own)
     enforce((problem.loss, problem.penalty), problem.x0)
     return _alone(problem, *settings)
@@ -179,7 +179,7 @@ def best_subset(
     solution = search_each(own, lanes, *settings) if lanes else _alone(own, *settings)
     if smoothing is not None:
         by_moves = _ByMoves(Capacity.of(_widest(given, varying), capacity, traced=True))
-        solution = smoothed(given, varying, jax.device_put(solution), smoothing, by_moves)
+        solution = smoothed(given, varying, as_jax(solution), smoothing, by_moves)
     if (
         warn
         and not varying
@@ -188,4 +188,4 @@ def best_subset(
     ):
         warn_above_rank(given, solution.x)
         warn_of_collinear_gain(given, solution)
-    return reported(jax.device_put(solution), given, warn, method)
+    return reported(as_jax(solution), given, warn, method)

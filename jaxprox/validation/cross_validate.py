@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
@@ -40,7 +39,7 @@ from jaxprox.paths.route import (
     route_path,
 )
 from jaxprox.penalties.base import Penalty
-from jaxprox.runtime.lanes import joined, on_host, over_lanes, repeated, stacked
+from jaxprox.runtime.lanes import as_jax, joined, on_host, over_lanes, repeated, stacked
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.runtime.progress import shown
 from jaxprox.solvers.base import Solver
@@ -217,7 +216,7 @@ def cross_validate(
     each = [
         CrossValidation(
             reported(Path.of(take(solved, 0), grid), base, False, method_name(problem, way)),
-            *jax.device_put((errors, label or None)),
+            *as_jax((errors, label or None)),
         )
         for (grid, solved, errors), label in zip(results, labels, strict=True)
     ]
@@ -226,4 +225,4 @@ def cross_validate(
     reported(results[best][1], base, warn)
     if not labels[0]:
         return each[0]
-    return replace(each[best], second_errors=jax.device_put(lowest), second_results=tuple(each))
+    return replace(each[best], second_errors=as_jax(lowest), second_results=tuple(each))

@@ -14,10 +14,12 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import require_count, static
 from jaxprox.core.inputs import canonical, require_finite
+from jaxprox.core.sharing import is_on_other_hosts
 from jaxprox.core.trees import is_staging, is_traced, replace, with_precision
 from jaxprox.engine.batching.devices import as_lane_mesh
 from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.hosts import agreed, spans_hosts
 from jaxprox.runtime.meshes import moved_to, on_any_mesh
 from jaxprox.runtime.profile import in_float64
 from jaxprox.runtime.programs import cold_program
@@ -108,7 +110,9 @@ class _Tree:
 
         It cannot be cut short, so it is left out unless there is time for it.
         """
-        if self.owes_search and time.perf_counter() < self.last_start:
+        if self.owes_search and not agreed(
+            time.perf_counter() > self.last_start, spans_hosts(self.mesh)
+        ):
             self.owes_search = False
             self.offer(self.searched(None, 1))
 
@@ -185,6 +189,10 @@ def certify(
     given, mesh = make_problem(loss, penalty, x0), as_lane_mesh(mesh, loss)
     if is_traced(given) or is_staging():
         raise TypeError("certify needs concrete values. Call it outside jit, grad and vmap.")
+    if any(map(is_on_other_hosts, jax.tree.leaves(given))):
+        raise ValueError(
+            "certify needs all of A in each process, but its rows are spread over them."
+        )
     require_provable(finalise(given))
     require_finite(given.x0, "x0")
     real, history, reason = given.x0.dtype, [], "interrupt"
@@ -204,7 +212,7 @@ def certify(
                 rounds, progress, lambda: f"gap {1 - tree.bound / max(tree.best[0], 1e-300):.1e}"
             ):
                 history.append((tree.nodes, time.perf_counter() - began, tree.best[0], tree.bound))
-                if history[-1][1] >= seconds:
+                if max_seconds is not None and agreed(history[-1][1] >= seconds, spans_hosts(mesh)):
                     reason = "max_seconds"
                     break
             else:
