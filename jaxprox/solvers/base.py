@@ -119,6 +119,8 @@ class Solver(Component):
 
     # Whether it takes a penalty with no prox. Its iterates are then feasible only in the limit.
     splits: ClassVar[bool] = False
+    # Whether a step is a solve of its own, in which the lanes of a batch would wait for each other.
+    nests: ClassVar[bool] = False
 
     @abc.abstractmethod
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:

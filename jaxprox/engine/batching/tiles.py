@@ -24,6 +24,7 @@ T = TypeVar("T")
 
 _REFILL_SHARE = 8  # a refill replaces 1/8 of the tile, so about 1/16 of it idles
 _NARROWING = 8
+_CACHED = 2**19  # numbers of the lanes' own data
 _LANE_COPIES = 16  # roughly how many arrays the size of `x` a lane and its trial hold
 
 
@@ -52,10 +53,15 @@ def _blank(like: T, length: int, fill: int) -> T:
 def default_width(problem: Problem, varying: Varying) -> int:
     """Wide enough for matrix products to reach their speed, within a memory budget."""
     numbers = _LANE_COPIES * size(problem.x0) + problem.loss.workspace_size(problem.x0)
-    numbers += 6 * problem.options.trace_length + sum(size(a) // len(a) for a in varying.values())
-    affordable = profile().memory // (numbers * real_dtype(problem.x0).itemsize)
-    cached = profile().cheap_loops and size(problem.x0) > 1024  # its vectors should stay in cache
-    return max(1, min(profile().tile // (2 if cached else 1), affordable))
+    own = sum(size(a) // len(a) for a in varying.values())
+    numbers += 6 * problem.options.trace_length + own
+    width = min(profile().tile, profile().memory // (numbers * real_dtype(problem.x0).itemsize))
+    if profile().cheap_loops:  # a tile should stay in cache, and its lanes should not wait
+        width = min(
+            width, profile().tile // (2 if size(problem.x0) > 1024 else 1), _CACHED // (own + 1)
+        )
+        width = 1 if problem.solver.nests else width
+    return max(1, width)
 
 
 def _loss_fields(varying: Varying) -> set[str]:

@@ -59,6 +59,7 @@ class ActiveSetNewton(Solver):
     capacity: int | None = static(default=None)
 
     is_scale_free: ClassVar[bool] = True
+    nests: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         if self.capacity is not None:

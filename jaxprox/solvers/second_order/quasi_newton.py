@@ -1,6 +1,6 @@
 """The inexact proximal quasi-Newton method of Scheinberg and Tang (2016)."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -33,6 +33,8 @@ class Modelling(Solver):
     forcing: Parameter = parameter(above=0, below=1)
     inner_steps: Parameter = parameter(at_least=1, whole=True)
     shrink: Parameter = parameter(above=0, below=1)
+
+    nests: ClassVar[bool] = True
 
     def __init__(
         self,
