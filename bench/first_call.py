@@ -1,6 +1,7 @@
 """What a first call costs, each in a new process.
 
 python bench/first_call.py [--beside CHECKOUT] [--tables diabetes ...] [--calls best_subset ...]
+                           [--jitted "QP layer" ...]
 
 `--beside` times another checkout of jaxprox too. A classifier's classes are those of the table, or
 else the halves of its response. JAX is as it comes, in float32.
@@ -26,6 +27,7 @@ TABLES = {
     "cancer": lambda: datasets.load_breast_cancer(return_X_y=True),
     "wine": lambda: (lambda X: (X[:, 1:], X[:, 0]))(datasets.load_wine().data),
 }
+JITTED = {"Lasso layer": "jaxopt", "QP layer": "qpax", "curve fit": "jaxopt"}
 FEWER = 3
 
 
@@ -43,6 +45,37 @@ def job(call: str, X: np.ndarray, y: np.ndarray) -> Callable[[], Any]:
         "RegressorCV": lambda: BestSubsetRegressorCV().fit(X, y).coef_,
         "ClassifierCV": lambda: BestSubsetClassifierCV().fit(X, labels).coef_,
     }[call]
+
+
+def jitted_job(call: str, ours: bool) -> tuple[Any, tuple[Any, ...]]:
+    """A jitted program of ours, or a peer's for the same task, and its arguments."""
+    import jax
+    import jax.numpy as jnp
+    import lasso_layer
+    import layers
+    import own_functions
+    import qp_peers
+
+    import jaxprox as jp
+
+    if call == "QP layer":
+        layer = layers.ours if ours else qp_peers.qpax(1e-4)
+        return layers.training(layer, layers.IN_Q), (layers.random_qps(20, 20, 5, 256, True),)
+    if call == "Lasso layer":
+        layer, shapes = lasso_layer.ours if ours else lasso_layer.peer, ((64, 256), (256, 64))
+        return jax.jit(jax.grad(lambda *a: jnp.sum(layer(*a, 1e-4) ** 2))), tuple(
+            map(jnp.ones, shapes)
+        )
+    task = own_functions.curve_fit()
+    if ours:
+        return jax.jit(lambda starts: jp.multistart(*task[:2], starts).value), (task.starts,)
+    return own_functions.by_jaxopt(task).func, (task.starts,)
+
+
+def measure_jitted(call: str, whose: str) -> dict[str, float]:
+    function, given = jitted_job(call, whose == "ours")
+    tracing, lowered = timed(lambda: function.lower(*given))
+    return {"tracing": tracing, "compiling": timed(lowered.compile)[0]}
 
 
 def measure(call: str, table: str, cache: str) -> dict[str, float]:
@@ -78,12 +111,21 @@ def in_new_process(checkout: Path, *arguments: str) -> dict[str, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--beside", type=Path)
-    parser.add_argument("--tables", nargs="+", choices=TABLES, default=list(TABLES))
+    parser.add_argument("--tables", nargs="*", choices=TABLES, default=list(TABLES))
     parser.add_argument("--calls", nargs="+", choices=CALLS, default=CALLS)
+    parser.add_argument("--jitted", nargs="*", choices=JITTED, default=list(JITTED))
     parser.add_argument("--measure", nargs=3, help=argparse.SUPPRESS)
     args, here = parser.parse_args(), Path(__file__).resolve().parent.parent
     if args.measure:
-        return print(json.dumps(measure(*args.measure)))
+        is_jitted = args.measure[0] in JITTED
+        return print(
+            json.dumps(measure_jitted(*args.measure[:2]) if is_jitted else measure(*args.measure))
+        )
+
+    def beside_its_peer(call: str) -> list[Any]:
+        runs = [in_new_process(c, call, whose, "") for c, whose in ((here, "ours"), (here, "peer"))]
+        ours, peer = (sum(run.values()) for run in runs)
+        return [call, *runs[0].values(), JITTED[call], peer, ours / peer]
 
     def row(table: str, call: str) -> list[Any]:
         runs = [in_new_process(c, call, table, "") for c in (here, args.beside) if c]
@@ -92,6 +134,8 @@ def main() -> None:
         return [table, call, *(" / ".join(f"{r[k]:.3g}" for r in runs) for k in runs[0]), cached]
 
     print_machine()
+    header = ["Jitted", "Tracing, s", "Compiling, s", "Peer", "Its total, s", "Over the peer's"]
+    print_table(header, map(beside_its_peer, args.jitted))
     header = ["First, s", "Programs", "Warm, s", "Fewer rows, s", "New programs", "Cached, s"]
     print_table(["Table", "Call", *header], (row(t, c) for t in args.tables for c in args.calls))
 
