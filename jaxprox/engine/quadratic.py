@@ -60,7 +60,7 @@ def _solution(problem: Problem, answer: Answer, traced: bool) -> Solution:
     at = iter(places([rows for some in blocks for rows in some], len(x)))
     pairs = zip(terms, blocks, strict=True)
     duals = tuple(h.multiplier(x, [y[next(at)] for _ in some]) for h, some in pairs)
-    work = answer.steps, jnp.ones_like(value), Stats(answer.steps, 1 + 0 * answer.steps, 0)
+    work = answer.steps, jnp.ones_like(value), Stats().plus(answer.steps, 1)
     return Solution(x, value, status, answer.residual, *work, duals=duals, _duals=answer.y)
 
 

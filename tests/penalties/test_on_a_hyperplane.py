@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import xlogy
 from problems import by_cvxpy, close
 from scipy.special import softmax, wrightomega
 
@@ -61,3 +62,17 @@ def test_entropy_on_the_simplex_is_the_softmax_at_any_temperature(wide):
     assert np.all(np.asarray(sols.status) == 0)
     close(sols.x, x, 1e-8 if wide else 1e-4)
     close(slopes * temperatures[:, None], x * ((x @ HELD)[:, None] - HELD), 1e-7 if wide else 1e-4)
+
+
+def test_a_users_own_entropy_converges_on_the_simplex():
+    def score(c):
+        sol = jp.minimize(lambda x: c @ x + 0.2 * xlogy(x, x).sum(), jp.Simplex(), jnp.ones(9) / 9)
+        return sol.x @ HELD, sol
+
+    costs = np.random.default_rng(1).normal(size=(8, 9))
+    with enable_x64(False):
+        slopes, sols = jax.jit(jax.vmap(jax.grad(score, has_aux=True)))(costs)
+    x = softmax(-costs / 0.2, axis=1)
+    assert np.all(np.asarray(sols.status) == 0)
+    close(sols.x, x, 3e-3)
+    close(0.2 * slopes, x * ((x @ HELD)[:, None] - HELD), 1e-3)

@@ -32,7 +32,7 @@ def _row(scalars: list[Array], dtype: str) -> Array:
     """As `jnp.stack`, but in a form that XLA fuses with the code that makes the scalars."""
     row = jnp.zeros(len(scalars), dtype)
     for i, scalar in enumerate(scalars):
-        row = jnp.where(jax.lax.iota(np.int32, len(scalars)) == i, scalar.astype(dtype), row)
+        row = jnp.where(np.arange(len(scalars)) == i, scalar.astype(dtype), row)
     return row
 
 

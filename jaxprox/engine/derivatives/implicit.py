@@ -32,6 +32,7 @@ from jaxprox.engine.derivatives.saddle import saddle_tangent
 from jaxprox.engine.iteration.face import Face, face_step, real_gradient, real_prox
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
+from jaxprox.engine.variables.barrier import Shrunk, barrier_units
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
@@ -133,8 +134,12 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
         model, change = eqx.filter_jvp(lambda m: on_data(m[0], m[1], x), (model,), (change,))
     given = Frame.of(model[0], model[1], x) if given is None else stop_gradient(given)
 
+    units = None if duals is not None else barrier_units(model[0], model[1], x)
+
     def working(model: tuple[Any, Any]) -> tuple[Loss, Penalty]:
         loss, frame = given.with_matrix(model[0]).applied(model[0])
+        if units is not None:
+            return Shrunk(model[0], units), model[1].in_units(units)
         if frame.unit is None:
             return model[0], balanced(model[1], x)
         loss = loss if frame.anchor is None else _Anchored(loss, model[1], frame)
@@ -142,12 +147,12 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
 
     frame = given.with_matrix(model[0]).applied(model[0])[1]
     own, own_change = eqx.filter_jvp(working, (model,), (change,))
-    v = frame.inward(x)
+    v = frame.inward(x) if units is None else x / units
     if duals is None:
         dv = _tangent(own, own_change, v, last_step / frame.step_unit, tol)
     else:
         dv = saddle_tangent(own, own_change, v, duals, last_step / frame.step_unit)
-    dx = replace(frame, level=None).outward(dv)
+    dx = replace(frame, level=None).outward(dv) if units is None else dv * units
     return (x, value), (dx, eqx.filter_jvp(_value, (own, v), (own_change, dv))[1])
 
 

@@ -18,6 +18,7 @@ from jaxtyping import Array, PyTree
 from jaxprox.core.krylov import Iterate, conjugate_gradients
 from jaxprox.core.trees import (
     Linear,
+    arbitrary,
     epsilon,
     flatten,
     from_reals,
@@ -56,9 +57,10 @@ class _Walk(NamedTuple):
     held: Array
     gain: Array
     faces: Array  # so far, or the limit once the walk is over
-    energy: Array  # these three are of the first point
+    energy: Array  # these four are of the first point
     scale: Array  # a local size for gradients
     subgradient: Array
+    predicted: Array  # the gain of its Newton step
     stats: Stats
 
 
@@ -171,7 +173,8 @@ def _energy(problem: Problem, at: Derivatives, x: PyTree, value: Array) -> tuple
     """
     loss, point = problem.loss, to_reals(x)
     signs = np.random.default_rng(0).choice(np.array([-1, 1], point.dtype), len(point))
-    probes, shares = [jnp.ones_like(point), point, jnp.clip(point, -1, 1)], [0, 0.01, 10]
+    uneven = 1 + arbitrary(point) / 2  # equal sizes could lie along a softmax's flat direction
+    probes, shares = [uneven, point, jnp.clip(point, -1, 1)], [0, 0.01, 10]
     count = 3 if problem.frame is None or problem.frame.norms is None else 2
     signed = jnp.stack(probes[:count]) * signs[None]
     images = jax.lax.map(at.H, signed)
@@ -191,8 +194,13 @@ def _energy(problem: Problem, at: Derivatives, x: PyTree, value: Array) -> tuple
     return size, energy, max_abs(images[0])
 
 
-def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
-    """`problem` is in its working variables, and its `x0` is where the solve began."""
+def check(
+    problem: Problem, x: PyTree, last_step: Array, tol: Array, at_barrier: Any = None
+) -> Check:
+    """`problem` is in its working variables, and its `x0` is where the solve began.
+
+    `at_barrier`, where no gradient is small, the residual is Newton's decrement.
+    """
     loss, penalty, first = problem.loss, problem.penalty, to_reals(x)
     norms = None if problem.frame is None else problem.frame.norms
     by_values = bool(problem.solver.own_tolerances) and not problem.solver.splits
@@ -214,6 +222,11 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         # With no gradient to go by, a gain must show in the values.
         blurred = jnp.abs(value) > 2 * size if loss.has_constant and not blind else None
         lost = rounding(value if blurred is None else jnp.where(blurred, size, value))
+        if at_barrier is not None:  # the last gains at a barrier show only in the gradients
+            blurred, lost = (
+                at_barrier | blurred,
+                lost / jnp.where(at_barrier, 1e4, 1),
+            )
         allowed = jnp.maximum(tol**2 * energy, lost)
         brief = _BRIEF_UNSCALED if norms is None else _BRIEF
         noise = 0 * step if norms is None else epsilon(x) * step * jnp.sqrt(size)
@@ -236,14 +249,18 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
             best,
             walk.held | blocks,
             walk.gain + gain,
-            jnp.where(jnp.any(blocks), walk.faces + 1, _FACES),
-            *select(walk.faces == 0, (energy, scale, subgradient), walk[4:7]),
+            jnp.where(
+                jnp.any(blocks) | (at_barrier is not None and at_barrier & (gain > 0)),
+                walk.faces + 1,
+                _FACES,
+            ),
+            *select(walk.faces == 0, (energy, scale, subgradient, predicted / step), walk[4:8]),
             jax.tree.map(jnp.add, walk.stats, cost),
         )
 
     zero = jnp.zeros((), first.dtype)
     start = _Walk(
-        first, jnp.zeros(first.shape, bool), zero, jnp.int32(0), zero, zero, first, Stats()
+        first, jnp.zeros(first.shape, bool), zero, jnp.int32(0), zero, zero, first, zero, Stats()
     )
     walk = jax.lax.while_loop(lambda walk: walk.faces < _FACES, on_face, start)
 
@@ -260,4 +277,8 @@ def check(problem: Problem, x: PyTree, last_step: Array, tol: Array) -> Check:
         known = test.size_for_data(loss, x)
         scale = walk.scale if known is None else jnp.where(known > 0, known, walk.scale)
         residual = ratio(max_abs(walk.subgradient), scale).astype(zero.dtype)
+    if at_barrier is not None:  # whose curvature falls along the step, so the decrement understates
+        residual = jnp.where(
+            at_barrier, 5 * jnp.sqrt(jnp.abs(walk.predicted) / walk.energy), residual
+        )
     return Check(measure, from_reals(walk.point, x), walk.gain, residual, walk.stats)

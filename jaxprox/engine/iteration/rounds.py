@@ -28,6 +28,7 @@ from jaxprox.engine.iteration.newton_check import SETTLED, SLACK, Check, check
 from jaxprox.engine.iteration.stopping import Stationarity, gradient_unit
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Trace
+from jaxprox.engine.variables.barrier import Shrunk, barrier_units
 from jaxprox.engine.variables.working import Working
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.matrices import Dense
@@ -196,7 +197,16 @@ def checked(problem: Problem, solution: Solution) -> Check:
     own, frame = Working.of(problem)
     # Differences give a solver few digits in float32, but the check must still mean something.
     slack = 100 if problem.solver.own_tolerances and tol.dtype.itemsize < 8 else 1
-    found = check(own, frame.inward(solution.x), solution.step_size / frame.step_unit, tol / slack)
+    v, step = frame.inward(solution.x), solution.step_size / frame.step_unit
+    units = None if problem.solver.own_tolerances else barrier_units(own.loss, own.penalty, v)
+    if units is None:
+        found = check(own, v, step, tol / slack)
+    else:
+        own = replace(own, loss=Shrunk(own.loss, units), penalty=own.penalty.in_units(units))
+        # Near a barrier Newton's model understates the gain, so even a small one is taken.
+        at_barrier = jnp.any(units < 1)
+        found = check(own, v / units, step, tol / jnp.where(at_barrier, 30, 1), at_barrier)
+        found = found._replace(x=found.x * units)
     x = found.x if problem.options.assisted else solution.x
     return found._replace(measure=slack * found.measure, x=x)
 
@@ -218,9 +228,7 @@ def following(
     """The round after `plan`, and the verdict on `solution`, which is `joined` to `before`."""
     tol, status = problem.options.tol, solution.status
     if _is_helped(problem):  # where `F` is all rounding no trial passes, and the check must judge
-        residual = jnp.fmin(
-            solution.residual, jnp.where(status == _STALLED, found.residual, jnp.inf)
-        )
+        residual = jnp.fmin(solution.residual, jnp.where(status > 0, found.residual, jnp.inf))
         solution = replace(solution, residual=residual)
     passes, refuted = _passes(problem, solution), found.measure > tol
     converged, sound = passes & ~refuted, status <= _STALLED
@@ -228,14 +236,17 @@ def following(
     jumps = problem.options.assisted & (found.gain > 0)
     fell = solution.value + rounding(solution.value) < before.value
     untried = jumps & (plan.patience != _BETWEEN_JUMPS)
+    fell |= jumps & (solution.residual < before.residual)
     hope = untried | fell | (status == _STEP_LIMIT) | solution.converged & (solution.residual > 0)
     again = ~converged & sound & has_steps & hope & (plan.number < _MAX_ROUNDS)
 
     short = jnp.where(has_steps | (status == _STALLED), _STALLED, _STEP_LIMIT)
+    # The point that a jump leaves is known to be higher, so it must not win a tie by its residual.
+    residual = solution.residual * jnp.where(again & jumps, 100, 1)
     result = replace(
         solution,
         status=jnp.where(sound, jnp.where(converged, 0, short), status).astype(jnp.int32),
-        residual=jnp.maximum(solution.residual, jnp.where(refuted, found.measure, 0)),
+        residual=jnp.maximum(residual, jnp.where(refuted, found.measure, 0)),
         stats=jax.tree.map(jnp.add, solution.stats, found.stats),
     )
     onward = Plan(
