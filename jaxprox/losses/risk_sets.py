@@ -39,7 +39,7 @@ def _numbered(strata: Any, rows: int) -> np.ndarray:
 
 def sorted_rows(time: Any, strata: Any, entry: Any) -> dict[str, Any]:
     """The index fields of `Cox`, which its comments describe."""
-    n, keys, found = len(time), -(time * 1.0), {}
+    n, keys = len(time), -(time * 1.0)
     xp: Any = jnp if is_traced(time) else np
     if strata is not None or entry is not None:
         if is_traced((time, strata, entry)):
@@ -58,7 +58,7 @@ def sorted_rows(time: Any, strata: Any, entry: Any) -> dict[str, Any]:
     order = xp.argsort(keys)
     keys = keys[order]
     first, after = (xp.searchsorted(keys, keys, side) for side in ("left", "right"))
-    found |= {"order": order, "first": first, "last": after - 1}
+    found = {"order": order, "first": first, "last": after - 1}
     if strata is not None or entry is not None:
         group = group[order]
         opens, ends = (np.searchsorted(group, group, side) for side in ("left", "right"))

@@ -64,7 +64,7 @@ class Path(Solution):
     def nonzeros(self) -> Array:
         """The number of nonzero coordinates at each point."""
         leaves = [a.reshape(*self.value.shape, -1) for a in jax.tree.leaves(on_host(self.x))]
-        return as_jax(sum((a != 0).sum(axis=-1) for a in leaves))
+        return jax.device_put(sum((a != 0).sum(axis=-1) for a in leaves))
 
     def __repr__(self) -> str:
         if is_traced(self) or jnp.ndim(self.value) != 1:

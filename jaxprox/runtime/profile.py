@@ -93,7 +93,7 @@ def following(arrays: list[jax.Array]) -> AbstractContextManager[Any]:
     placed = (a for a in arrays if not isinstance(a, jax.core.Tracer) and a.committed)
     if _CURRENT.get() is not None or (array := next(placed, None)) is None:
         return contextlib.nullcontext()
-    device = next(iter(array.sharding.addressable_devices))
+    device: Any = next(iter(array.sharding.addressable_devices))
     return device_profile(_of_device(device, device.platform))
 
 

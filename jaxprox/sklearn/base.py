@@ -148,7 +148,7 @@ class LinearEstimator(BaseEstimator, abc.ABC):
         last = np.atleast_2d(getattr(self, "coef_", [])) if getattr(self, "warm_start", 0) else None
 
         origins = encoding.groups if encoding and X.shape[1] > self.n_features_in_ else None
-        tables = encoding and encoding.by_folds(given, X, weights, splits)
+        tables = encoding.by_folds(given, X, weights, splits) if encoding else None
 
         def data(own: Any) -> Data:
             start = None

@@ -98,7 +98,7 @@ class Encoding:
             factors = [j for j, column in enumerate(columns) if _is_factor(column)]
         else:
             factors = self._places([] if categorical is None else categorical)
-        self.parts = [
+        self.parts: list[Any] = [
             _Factor(name, column, weights)
             if j in factors
             else _Number(name, column, weights, missing)

@@ -72,7 +72,7 @@ def _chunk_size(run: Run, watched: bool) -> int:
 
 
 @program
-def _drawn(problem: Problem, draw: Function, key: Array, numbers: Array, total: Array) -> PyTree:
+def _drawn(problem: Problem, draw: Function, key: Array, numbers: Array, total: Any) -> PyTree:
     def start(number: Array) -> PyTree:
         x0 = problem.loss.as_point(draw(jax.random.fold_in(key, number)), "x0s(key)")
         return jax.tree.map(lambda a: jnp.where(number < total, a, jnp.nan), x0)  # fails at once
@@ -172,11 +172,13 @@ def run_eagerly(
     if path is not None:
         if shared:
             raise ValueError("checkpoint is for one process, but this call spans several.")
-        problem = saved.fingerprint(run._replace(staging=run.staging[:2]), lanes)
+        problem = saved.fingerprint(run.staging[:2], run[1:], lanes)
         if Path(path).exists():
-            header, (done, *census) = saved.load(path, problem, now.stored()[1])
+            header, (done, x, value, count) = saved.load(path, problem, now.stored()[1])
             now = _Progress(
-                header["chunks"], [done], Minima(*census, header["starts"], header["untracked"])
+                header["chunks"],
+                [done],
+                Minima(x, value, count, header["starts"], header["untracked"]),
             )
 
     def save() -> float:

@@ -35,7 +35,9 @@ def _check_limits(target: Any, max_seconds: Any, prune: Any, keep: Any, trace: b
         jax.numpy.ndim(target) or not is_traced(target) and target != target
     ):
         raise ValueError(f"target must be one number, but is {target!r}.")
-    if max_seconds is not None and not (isinstance(max_seconds, numbers.Real) and max_seconds >= 0):
+    if max_seconds is not None and not (
+        isinstance(max_seconds, numbers.Real) and float(max_seconds) >= 0
+    ):
         raise ValueError(f"max_seconds must be a non-negative number, but is {max_seconds!r}.")
     if prune is not None and not (isinstance(prune, numbers.Real) and 0 < float(prune) < 1):
         raise ValueError(f"prune must be a share between 0 and 1, but is {prune!r}.")

@@ -26,6 +26,7 @@ from jaxprox.core.trees import (
 )
 from jaxprox.engine.batching.axes import Varying, lane_count, start_leaves
 from jaxprox.engine.batching.devices import solve_lanes
+from jaxprox.engine.iteration.rounds import blank
 from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Options, Problem
 from jaxprox.engine.solution import Solution
@@ -34,7 +35,6 @@ from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
 from jaxprox.runtime.lanes import on_host, repeated
 from jaxprox.runtime.programs import cold_program
-from jaxprox.solvers.base import Stats
 from jaxprox.solvers.first_order.rounded import FAST_TYPES, RoundedNPG
 from jaxprox.solvers.parts.references import MaxOf
 from jaxprox.starts.supports import capacity_of, has_supports, held_by, on_supports
@@ -125,11 +125,12 @@ def _summed(fine: Solution, steps: Array, stats: Any) -> Solution:
 
 def solve_starts(staging: Staging, xs: Any) -> Solution:
     """A solution for each start, with no derivatives."""
-    (problem, search, *layout), by_supports = staging, has_supports(staging.problem)
+    layout = staging.tile, staging.mesh
+    (problem, search), by_supports = staging[:2], has_supports(staging.problem)
     if search is None and not by_supports:
         return solve_lanes(problem, start_leaves(xs), *layout)
     count, limit = lane_count(start_leaves(xs)), on_host(problem.options.max_steps)
-    steps, stats = repeated((np.int32(0), Stats(*[np.int32(0)] * 3)), count)
+    steps, stats = repeated((np.int32(0), blank(problem).stats), count)
     wanted: Any = np.ones(count, bool)
     if search is None:  # then only a start with too many nonzeros for the moves needs a search
         room, A = capacity_of(problem), getattr(problem.loss, "A", None)

@@ -71,7 +71,7 @@ def _shaken(units: Units, v: Array, seed: Array) -> tuple[Array, Array]:
 
 
 def walked(
-    problem: SubsetProblem, v: Array, effort: Effort, seed: Array, form: Form, tilt: Any
+    problem: SubsetProblem, v: Array, effort: Effort, seed: Any, form: Form, tilt: Any
 ) -> Array:
     units, squares = Units.of(problem.penalty, len(v)), cast(PlainProblem, problem)
 

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PRNGKeyArray, PyTree
@@ -216,7 +217,8 @@ def cross_validate(
     each = [
         CrossValidation(
             reported(Path.of(take(solved, 0), grid), base, False, method_name(problem, way)),
-            *as_jax((errors, label or None)),
+            jax.device_put(errors),
+            as_jax(label or None),
         )
         for (grid, solved, errors), label in zip(results, labels, strict=True)
     ]

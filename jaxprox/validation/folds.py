@@ -203,13 +203,13 @@ def fold_lanes(problem: Problem, folds: Folds, name: str | None, value: Any) -> 
         lanes[f"penalty.{name}"] = np.full(folds.fits, value)
     losses = [_with_matrix(problem.loss, take(folds.matrices, i)) for i in range(folds.fits)]
     if folds.matrices is not None:
-        frame, joined = cast(Frame, problem.frame), ".matrix" * isinstance(losses[0].A, Joined)  # type: ignore[attr-defined]
+        frame, joined = cast(Frame, problem.frame), ".matrix" * isinstance(losses[0].A, Joined)
         framed = [jax.tree.leaves(frame.with_matrix(loss).A)[0] for loss in losses]
         lanes |= {f"loss.A{joined}": folds.matrices, f"frame.A{joined}": np.stack(framed)}
     if isinstance(penalty, Standardised | StandardisedGroups):
         losses = [replace(f, weights=w) for f, w in zip(losses, folds.training, strict=True)]
         penalty = on_host(penalty)
-        mean, spread = stacked([column_moments(loss) for loss in losses])  # type: ignore[arg-type]
+        mean, spread = stacked([column_moments(loss) for loss in losses])
         has_intercept = np.any((penalty.weights == 0) & (spread == 0) & (mean != 0))
         variance = spread**2 + (0 if has_intercept else mean**2)
         lanes["penalty.l2"] = penalty.l2 * variance
