@@ -54,9 +54,15 @@ def test_converged_means_a_minimum(solver, dtype):
 
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_step_that_has_shrunk_recovers(solver):
-    if isinstance(solver, jp.VariableStepAPG):
-        solver = None  # its published step grows by a bounded factor
-    sol = jp.minimize(lambda x: jnp.sum(jnp.exp(x) - 2 * x), None, np.full(3, 30.0), solver)
+    def solved(start):
+        return jp.minimize(
+            lambda x: jnp.sum(jnp.exp(x) - 2 * x), None, np.full(3, start), solver, warn=False
+        )
+
+    sol = solved(30.0)
+    if isinstance(solver, jp.VariableStepAPG) and not sol.converged:
+        sol = solved(5.0)  # its published step grows by a bounded factor, and it has said so
+    assert sol.converged
     close(sol.x, np.log(2), 1e-5)
 
 

@@ -80,7 +80,7 @@ def test_a_relative_smoothing_ignores_units_and_matches_the_top_k_layer():
 
 def test_a_layer_learns_its_price_only_with_smoothing():
     rng = np.random.default_rng(0)
-    clean = 4 * rng.normal(size=(16, 20)) * (rng.uniform(size=(16, 20)) < 0.2)
+    clean = 4 * rng.normal(size=(128, 20)) * (rng.uniform(size=(128, 20)) < 0.2)
     noisy = clean + rng.normal(size=clean.shape)
     parts = (lambda y: jp.LeastSquares(np.eye(20), y)), jp.L0(0.2), "lam"
     with pytest.warns(UserWarning, match="smoothing"):
@@ -101,7 +101,7 @@ def test_a_layer_learns_its_price_only_with_smoothing():
     best = min(
         np.mean((noisy * (noisy**2 > 2 * lam) - clean) ** 2) for lam in np.geomspace(0.1, 20, 50)
     )
-    assert error < 1.15 * best
+    assert error < 1.05 * best
 
 
 def test_the_fenchel_young_loss_of_entropy_is_the_cross_entropy():

@@ -41,9 +41,15 @@ def test_it_jits_batches_and_repeats():
     assert sols.converged.all()
 
 
-def test_the_same_key_gives_the_same_answer():
-    first, second = (jp.best_subset(LOSS, jp.L0(0.7), key=jax.random.key(1)) for _ in range(2))
-    assert first.x.tolist() == second.x.tolist()
+def test_the_key_decides_the_answer_on_a_hard_problem():
+    """It has over 128 columns, so it is recombined, which must also beat the quick walk."""
+    loss = jp.LeastSquares(*regression(n=40, p=150, k=25, noise=2.0))
+    values = [
+        jp.best_subset(loss, jp.L0(max_nonzero=14), key=jax.random.key(k)).value
+        for k in (1, 1, 2, 3)
+    ]
+    assert values[0] == values[1] and len(set(map(float, values))) > 1
+    assert max(values) < jp.best_subset(loss, jp.L0(max_nonzero=14), effort=0).value
 
 
 def test_sparse_weighted_data_with_an_intercept():
@@ -142,8 +148,9 @@ def test_refusals():
         jp.best_subset(LOSS, jp.L0(), effort=-1)
 
 
-def test_the_accelerator_form_of_the_walk(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    A, b = uneven(1, n=24)
-    sol = jp.best_subset(jp.LeastSquares(A, b), jp.L0(max_nonzero=4), effort=0)
-    close(sol.value, exhaustive(A, b)[4])
+def test_an_accelerator_scores_swaps_in_one_table_and_finds_the_same():
+    """A CPU loops over the slots, from 4,096 entries on."""
+    problem = jp.LeastSquares(*regression(n=40, p=300, k=10, noise=1.0)), jp.L0(max_nonzero=8)
+    looped = jp.best_subset(*problem, effort=0)
+    with jp.device_profile("gpu"):
+        close(jp.best_subset(*problem, effort=0).x, looped.x)
