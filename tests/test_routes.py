@@ -47,8 +47,10 @@ def test_auto_has_a_name_and_helps_a_named_solver():
     assert helped.converged and not plain.converged
 
 
-def test_an_option_that_the_method_does_not_use_is_refused():
-    with pytest.raises(ValueError, match="effort=2 has no use"):
+def test_an_option_that_the_method_does_not_use_is_not_silent():
+    with pytest.raises(ValueError, match="mode must be"):
+        jp.cross_validate(jp.LeastSquares(A, b), jp.L0(), mode="quick")
+    with pytest.warns(UserWarning, match="effort=2 has no use"):
         jp.cross_validate(jp.LeastSquares(A, b), jp.L1(), effort=2)
     with pytest.raises(ValueError, match="cannot use a mesh"):
         jp.path(jp.LeastSquares(A, b), jp.L1(), mode="increasing", mesh=jax.make_mesh((1,), ("a",)))

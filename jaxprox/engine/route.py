@@ -7,6 +7,7 @@ call is traced, so those cannot change the answer.
 from typing import Any, NamedTuple
 
 from jaxprox.core.trees import is_real_vector
+from jaxprox.core.warnings import warn_caller
 from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.sums import is_constraining
@@ -64,8 +65,8 @@ def is_quadratic_program(problem: Any) -> bool:
     return few and (has_rows or is_constraining(penalty) and not isinstance(loss, LinearModel))
 
 
-def refuse_unused(why: str, **options: tuple[Any, Any]) -> None:
-    """Each option is its value and its default, which is all that may be given."""
+def report_unused(why: str, **options: tuple[Any, Any]) -> None:
+    """Each option is its value and its default. Released calls took any, so this only warns."""
     for name, (value, default) in options.items():
         if value != default:
-            raise ValueError(f"{name}={value!r} has no use {why}. Leave it out.")
+            warn_caller(f"{name}={value!r} has no use {why}, and is ignored. Leave it out.")

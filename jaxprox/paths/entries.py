@@ -16,7 +16,7 @@ from jaxprox.runtime.programs import cold_program
 
 
 class Entries(NamedTuple):
-    """For each unit, the λ at which it enters or leaves, and where it stands."""
+    """For each item, the λ at which it enters or leaves, and where it stands."""
 
     worth: Array
     inside: Array
@@ -51,7 +51,7 @@ def gets_entries(problem: Problem) -> bool:
 
 @cold_program
 def entered(problem: Problem) -> Any:
-    """The start with its best unit let in, if that pays. NPG's first step is too short to do it."""
+    """The start with its best item let in, if that pays. NPG's first step is too short to do it."""
     own, frame = as_solved(problem)
     entries, x = Entries.of(own, exact=True), own.x0
     scores = jnp.where(entries.outside, entries.worth, -jnp.inf)

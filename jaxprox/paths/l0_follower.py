@@ -93,7 +93,7 @@ class Follower:
         return jax.tree.map(lambda a: a.reshape(-1, self.fits, *a.shape[1:]), tree)
 
     def _chains(self, chains: list[tuple[int, Any, Any]], most: int = 2**30) -> list[list[Stop]]:
-        """The stops of each setting, values and starts, up to where a fit holds `most` units."""
+        """The stops of each setting, values and starts, up to where a fit holds `most` items."""
         links = max(len(values) for _, values, _ in chains)
         grids = [np.pad(values, (0, links - len(values)), "edge") for _, values, _ in chains]
         rows, table, starts = joined(

@@ -45,7 +45,7 @@ Visit = Callable[[float, Stop | None], Stop]
 
 @cold_program
 def _thresholds(problem: Problem[Loss, Any], x: Any, exact: bool) -> tuple[Array, ...]:
-    """The λ at which the first unit enters, the last one does, and the first leaves; the count."""
+    """The λ at which the first item enters, the last one does, and the first leaves; the count."""
     worth, inside, outside, *_ = Entries.of(as_solved(replace(problem, x0=x)).problem, exact)
     return (
         jnp.max(jnp.where(outside, worth, 0)),
@@ -56,13 +56,13 @@ def _thresholds(problem: Problem[Loss, Any], x: Any, exact: bool) -> tuple[Array
 
 
 def first_entry(problem: Problem, null: Any) -> float:
-    """A λ at which no single unit enters the null solution."""
+    """A λ at which no single item enters the null solution."""
     worth = float(_thresholds(problem, null, True)[0])
     return (worth if worth > 0 else 1.0) * (1.01 if problem.loss.is_quadratic else 2)
 
 
 def largest_support(problem: Problem) -> int:
-    """The units at which a path of our own choosing ends."""
+    """The items at which a path of our own choosing ends."""
     bound = getattr(problem.penalty, "max_nonzero", getattr(problem.penalty, "max_groups", None))
     rows = row_count(problem.loss) or size(problem.x0)
     return min(_MAX_SUPPORT, max(1, rows // 2)) if bound is None else int(bound)

@@ -180,7 +180,7 @@ def path(
     Args:
         lams: The default is `num` values from `lam_max` down to `ratio` times it. For `L0` and
             `GroupL0` it is up to `num` values, as in `cross_validate`, until the support has half
-            as many units as there are rows, or 160. That needs an eager call.
+            as many items as there are rows, or 160. That needs an eager call.
         sizes: In place of `lams`, values for `max_nonzero` or `max_groups`.
         mode: `"decreasing"` starts each solve from the last, from the sparsest end, and
             `"increasing"` from the other. `"batch"` solves all at once from `x0`. `"relay"` does

@@ -8,7 +8,7 @@ from jax.sharding import Mesh
 
 from jaxprox.core.trees import is_complex
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.route import refuse_unused
+from jaxprox.engine.route import report_unused
 from jaxprox.paths import lasso_homotopy
 from jaxprox.paths.entries import gets_entries
 from jaxprox.penalties.sparsity.l0 import L0
@@ -57,9 +57,9 @@ def follows_supports(problem: Problem, way: str) -> bool:
 
 
 def check_grid_options(problem: Problem, way: str, given: bool, num: int, ratio: float) -> None:
-    if given:
-        refuse_unused("beside a grid that you give", num=(num, NUM), ratio=(ratio, RATIO))
-    elif follows_supports(problem, way):
-        refuse_unused("in an ℓ0 grid, which ends by the size of the support", ratio=(ratio, RATIO))
-    elif not 0 < ratio < 1:
+    if not 0 < ratio < 1:
         raise ValueError(f"ratio must be between 0 and 1, but is {ratio}.")
+    if given:
+        report_unused("beside a grid that you give", num=(num, NUM), ratio=(ratio, RATIO))
+    elif follows_supports(problem, way):
+        report_unused("in an ℓ0 grid, which ends by the size of the support", ratio=(ratio, RATIO))

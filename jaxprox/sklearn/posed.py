@@ -20,7 +20,7 @@ from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import Weighted
 from jaxprox.runtime.lanes import on_host
 from jaxprox.sklearn.base import Data
-from jaxprox.sklearn.table import Table
+from jaxprox.sklearn.table import PaddedTable
 from jaxprox.validation.folds import OwnMatrices
 
 
@@ -76,7 +76,7 @@ def _extended(penalty: Any, like: np.ndarray, width: int) -> Any:
 
 
 class Posed(NamedTuple):
-    table: Table
+    table: PaddedTable
     loss: Any
     penalty: Any
     x0: PyTree
@@ -102,7 +102,7 @@ class Posed(NamedTuple):
             v is not None for v in (getattr(penalty, n) for n in ("min_nonzero", "lower", "upper"))
         )
         widen = widen and (plain or isinstance(penalty, Weighted))
-        table = Table.of(data.X, data.weights, intercept, standardize, widen)
+        table = PaddedTable.of(data.X, data.weights, intercept, standardize, widen)
         if isinstance(penalty, L0) and (penalty.lower is not None or penalty.upper is not None):
             box = [
                 np.reshape(edge, like.shape)

@@ -29,7 +29,7 @@ def _moments(X: Any, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass
-class Table:
+class PaddedTable:
     """`matrix` holds `(X − centre)/scale`, then any zero columns, then one for the intercept.
 
     Its added rows have weight zero, and the weights sum to 1.
@@ -44,7 +44,7 @@ class Table:
     @classmethod
     def of(
         cls, X: Any, weights: np.ndarray, intercept: bool, standardize: bool, widen: bool
-    ) -> "Table":
+    ) -> "PaddedTable":
         n, p = X.shape
         if scipy.sparse.issparse(X) and n * p <= _DENSE_ENTRIES:
             X = X.toarray()

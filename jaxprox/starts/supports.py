@@ -27,10 +27,10 @@ from jaxprox.runtime.lanes import on_host, over_lanes
 from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program, program
 from jaxprox.solvers.newton.support import fitted_on
-from jaxprox.subsets.capacity import Capacity, held_units
+from jaxprox.subsets.capacity import Capacity, held_items
 from jaxprox.subsets.chain import Effort, Form, shortened, walked
-from jaxprox.subsets.counted_units import unit_count
 from jaxprox.subsets.flat_problem import as_vector, is_framed, is_plain
+from jaxprox.subsets.items import item_count
 from jaxprox.subsets.refit import objective
 
 _MOVED, _FITTED = 48, 256  # the most coordinates that the moves hold, and that a fit does
@@ -50,7 +50,7 @@ def has_supports(problem: Problem) -> bool:
 def capacity_of(problem: Problem[Any, Any]) -> Capacity:
     """It is the same under `jit` and on any device, so that the answer is."""
     p = len(problem.x0)
-    total = unit_count(problem.penalty, p)
+    total = item_count(problem.penalty, p)
     room = max(4, _MOVED * total // p)
     return Capacity(total if total <= 1.4 * room else room, total, False)
 
@@ -58,7 +58,7 @@ def capacity_of(problem: Problem[Any, Any]) -> Capacity:
 @cold_program
 def held_by(problem: Problem[Any, Any], xs: Array) -> Array:
     flat = replace(problem, penalty=problem.penalty.on(problem.x0))
-    return jax.vmap(lambda x: held_units(flat, x))(xs)
+    return jax.vmap(lambda x: held_items(flat, x))(xs)
 
 
 @program

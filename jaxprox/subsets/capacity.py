@@ -1,4 +1,4 @@
-"""How many units the moves hold. It fixes their shapes."""
+"""How many items the moves hold. It fixes their shapes."""
 
 from typing import Any, NamedTuple
 
@@ -11,14 +11,14 @@ from jaxprox.core.component import require_count
 from jaxprox.core.trees import is_traced, size
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.programs import cold_program
-from jaxprox.subsets.counted_units import Units, unit_count
 from jaxprox.subsets.flat_problem import SubsetProblem
+from jaxprox.subsets.items import Items, item_count
 
 _FIRST, _TRACED = 32, 128  # in coordinates
 
 
 class Capacity(NamedTuple):
-    """How many units a search can hold, and how many it could ever need."""
+    """How many items a search can hold, and how many it could ever need."""
 
     now: int
     limit: int
@@ -28,7 +28,7 @@ class Capacity(NamedTuple):
     def of(cls, problem: SubsetProblem, given: int | None, traced: bool) -> "Capacity":
         given = None if given is None else require_count(given, "capacity")
         penalty = problem.penalty
-        limit = unit_count(penalty, size(problem.x0))
+        limit = item_count(penalty, size(problem.x0))
         most = penalty.max_nonzero if isinstance(penalty, L0) else penalty.max_groups
         width = size(problem.x0) // limit
         first = max(8, (_TRACED if traced else _FIRST) // width)
@@ -45,7 +45,7 @@ class Capacity(NamedTuple):
         return (held >= self.now) & (self.now < self.limit)
 
     def fitting(self, held: Any) -> "Capacity":
-        """A capacity with room to move around `held` units, if this one may grow."""
+        """A capacity with room to move around `held` items, if this one may grow."""
         now = self.now
         while self.grows and now < self.limit and int(held) + 2 + now // 16 > now:
             now = 2 * now if now < 128 else now * 3 // 2
@@ -54,6 +54,6 @@ class Capacity(NamedTuple):
 
 
 @cold_program
-def held_units(problem: SubsetProblem, v: Array) -> Array:
-    units = Units.of(problem.penalty, len(v))
-    return jnp.sum(units.active(v) | ~units.counted, dtype=jnp.int32)
+def held_items(problem: SubsetProblem, v: Array) -> Array:
+    items = Items.of(problem.penalty, len(v))
+    return jnp.sum(items.active(v) | ~items.counted, dtype=jnp.int32)

@@ -18,10 +18,10 @@ from jaxprox.engine.variables.working import Working, restored
 from jaxprox.losses.added import Linear
 from jaxprox.runtime.programs import program
 from jaxprox.solvers.base import Stats
-from jaxprox.subsets.capacity import Capacity, held_units
-from jaxprox.subsets.counted_units import Units
+from jaxprox.subsets.capacity import Capacity, held_items
 from jaxprox.subsets.flat_problem import PlainProblem, SubsetProblem, as_vector, is_framed
-from jaxprox.subsets.moves import descend, improves
+from jaxprox.subsets.items import Items
+from jaxprox.subsets.moves import improves, make_moves
 from jaxprox.subsets.tabu import tabu_walk
 
 _SHORTENED_COLUMNS = 256
@@ -39,7 +39,7 @@ class Task(NamedTuple):
     values: PyTree  # of the parameter, a link at a time
     start: PyTree
     count: Any  # of the links to make
-    most: Any  # the chain also ends after a link that holds this many units
+    most: Any  # the chain also ends after a link that holds this many items
     effort: Effort
     seed: Any
     stream: Any  # tells lanes with one seed apart
@@ -60,31 +60,31 @@ def shortened(problem: Any) -> Any:
     return replace(problem, loss=problem.loss.shortened()) if few else problem
 
 
-def _shaken(units: Units, v: Array, seed: Array) -> tuple[Array, Array]:
-    """`v` less some units, and sizes that put as many others in their place."""
-    sizes = units.sizes(v)
-    leaves = (uniform(seed, sizes.shape) < 0.5) & units.counted
-    shift = (uniform(hashed(seed, -2)) * units.total).astype(jnp.int32)
-    others = jnp.where(leaves, sizes, 0)[(jnp.arange(units.total) + shift) % units.total]
-    cleared = scatter(v, jnp.where(leaves[:, None], units.members, len(v)), 0)
+def _shaken(items: Items, v: Array, seed: Array) -> tuple[Array, Array]:
+    """`v` less some items, and sizes that put as many others in their place."""
+    sizes = items.sizes(v)
+    leaves = (uniform(seed, sizes.shape) < 0.5) & items.counted
+    shift = (uniform(hashed(seed, -2)) * items.total).astype(jnp.int32)
+    others = jnp.where(leaves, sizes, 0)[(jnp.arange(items.total) + shift) % items.total]
+    cleared = scatter(v, jnp.where(leaves[:, None], items.members, len(v)), 0)
     return cleared, jnp.maximum(jnp.where(leaves, 0, sizes), others)
 
 
 def walked(
     problem: SubsetProblem, v: Array, effort: Effort, seed: Any, form: Form, tilt: Any
 ) -> Array:
-    units, squares = Units.of(problem.penalty, len(v)), cast(PlainProblem, problem)
+    items, squares = Items.of(problem.penalty, len(v)), cast(PlainProblem, problem)
 
     def walk(number: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
         own, v = hashed(seed, number), best[0]
-        v, sizes = select(number > 0, _shaken(units, v, own), (v, units.sizes(v)))
-        slots = units.slots(sizes, form.capacity.now)
+        v, sizes = select(number > 0, _shaken(items, v, own), (v, items.sizes(v)))
+        slots = items.slots(sizes, form.capacity.now)
 
         def exact() -> tuple[Array, Array]:
             return tabu_walk(squares, v, slots, own, effort.patience, tilt)
 
         def checked() -> tuple[Array, Array]:
-            return descend(problem, v, slots, effort.tries)
+            return make_moves(problem, v, slots, effort.tries)
 
         if form.plain is None:
             plain = jnp.all(squares.penalty.l1 == 0)
@@ -114,7 +114,7 @@ def _judged(problem: SubsetProblem, v: Array) -> Solution:
 
 @program
 def chain(given: SubsetProblem, form: Form, task: Task) -> tuple[Solution, Array]:
-    """The solution of each link, and the units that it holds, or −1 if it was not made."""
+    """The solution of each link, and the items that it holds, or −1 if it was not made."""
     own, frame = Working.of(given)
     own = shortened(own) if form.plain else own
 
@@ -126,7 +126,7 @@ def chain(given: SubsetProblem, form: Form, task: Task) -> tuple[Solution, Array
         value = jax.tree.map(lambda values: values[i], task.values)
         problem = as_vector(replace(own, penalty=replace(own.penalty, **{form.name: value})))
         v = walked(problem, v, task.effort, hashed(task.seed, task.stream), form, tilt)
-        return _judged(problem, v), held_units(problem, v)
+        return _judged(problem, v), held_items(problem, v)
 
     def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         i, v, _, kept = carry

@@ -13,8 +13,8 @@ from jaxprox.engine.solution import Solution
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.padding import host_weights
 from jaxprox.penalties.sparsity.l0 import L0
-from jaxprox.subsets.counted_units import negligible
 from jaxprox.subsets.flat_problem import is_plain
+from jaxprox.subsets.items import negligible
 
 
 def warn_above_rank(problem: Problem, x: Array) -> None:

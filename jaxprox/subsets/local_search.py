@@ -21,10 +21,10 @@ from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.runtime.programs import program
 from jaxprox.runtime.progress import repeat
 from jaxprox.solvers.base import Solver
-from jaxprox.subsets.capacity import Capacity, held_units
-from jaxprox.subsets.counted_units import Units
+from jaxprox.subsets.capacity import Capacity, held_items
 from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, conclude, flattened
-from jaxprox.subsets.moves import descend, improves
+from jaxprox.subsets.items import Items
+from jaxprox.subsets.moves import improves, make_moves
 from jaxprox.subsets.pair_moves import MAX_COORDINATES, exchange_pairs
 from jaxprox.subsets.refit import objective
 
@@ -35,9 +35,9 @@ _TRIES = 32
 def _move(
     problem: SubsetProblem, v: Array, capacity: int, full: bool, order: int
 ) -> tuple[Array, Array]:
-    units = Units.of(problem.penalty, len(v))
-    slots = units.slots(units.sizes(v), capacity)
-    single = descend(problem, v, slots, _TRIES, full, most=1)
+    items = Items.of(problem.penalty, len(v))
+    slots = items.slots(items.sizes(v), capacity)
+    single = make_moves(problem, v, slots, _TRIES, full, most=1)
     if order == 1:
         return single
     stuck = ~improves(single[1], objective(problem, v))
@@ -110,7 +110,7 @@ def local_search(
                 solve_one(replace(frozen, x0=v, solver=one, options=options)), solution
             )
             v = solution.x
-        room = room.fitting(held_units(frozen, v))
+        room = room.fitting(held_items(frozen, v))
         v, value = _move(frozen, v, room.now, refit, order)
         return _Progress(solution, v, progress.moves + 1, improves(value, solution.value))
 
@@ -118,7 +118,7 @@ def local_search(
     start = _Progress(blank, frozen.x0, jnp.int32(0), jnp.array(True))
     last = repeat(lambda p: p.improved & (p.moves <= max_moves), one_round, start, traced)
     status = jnp.where(last.improved, Status.step_limit.value, last.solution.status)
-    full = room.is_full(held_units(frozen, last.solution.x))
+    full = room.is_full(held_items(frozen, last.solution.x))
     solution = conclude(given, frame, replace(last.solution, status=status), full)
     return reported(solution, given, warn, f"swaps around {given.method}")
 

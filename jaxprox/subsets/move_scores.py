@@ -1,7 +1,7 @@
 """Scores every add, drop and swap at once, on a quadratic model of the objective at a point.
 
 The model is exact for least squares, except that a full refit ignores kinks and bounds on the
-units that stay. So callers check the best-scored moves against the true objective.
+items that stay. So callers check the best-scored moves against the true objective.
 """
 
 from typing import Any
@@ -18,15 +18,15 @@ from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime import linalg
 from jaxprox.runtime.linalg import solve_each
-from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.flat_problem import SubsetProblem
+from jaxprox.subsets.items import Items, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.refit import Subspace, regularised
 
 _EXACT = jax.lax.Precision.HIGHEST
 
 
 def _own_curvature(loss: Any, v: Array, members: Array) -> Array:
-    """Each unit's block of the Hessian. A loss with no columns pays a product a coordinate."""
+    """Each item's block of the Hessian. A loss with no columns pays a product a coordinate."""
     if has_columns(loss) and members.shape[1] == 1 and not loss.is_coupled:
         return loss.hessian_diagonal(v)[members][..., None]
     image = loss.operator(v) if has_columns(loss) else None
@@ -59,39 +59,39 @@ def small_inverse(matrix: Array, definite: bool = False) -> Array:
     return linalg.cho_solve(factor, jnp.eye(len(matrix), dtype=matrix.dtype))
 
 
-def _entry_gains(penalty: Any, units: Units, v: Array, pull: Array, D: Array, own: Array) -> Array:
-    """How far each unit can lower `½⟨z, Dz⟩ − ⟨pull, z⟩` plus its own terms, from zero."""
+def _entry_gains(penalty: Any, items: Items, v: Array, pull: Array, D: Array, own: Array) -> Array:
+    """How far each item can lower `½⟨z, Dz⟩ − ⟨pull, z⟩` plus its own terms, from zero."""
     if isinstance(penalty, L0):
         usable = D[:, 0, 0] + ridge(penalty, v) > negligible(v) * own[:, 0, 0]
         step = 1 / jnp.maximum(D[:, 0, 0], negligible(v) * jnp.where(usable, own[:, 0, 0], 1))
         step = jnp.where(jnp.isfinite(step), step, 1)
         return jnp.where(usable, penalty.candidate(pull[:, 0] * step, step)[1] / step, 0)
-    D += jax.vmap(jnp.diag)(gather(ridge(penalty, v), units.members))
+    D += jax.vmap(jnp.diag)(gather(ridge(penalty, v), items.members))
     z = solve_each(D + regularised(own) - own, pull[..., None])[..., 0]
-    z = gather(penalty.candidate(scatter(v, units.members, z))[0], units.members)
+    z = gather(penalty.candidate(scatter(v, items.members, z))[0], items.members)
     return jnp.sum(z * (pull - 0.5 * jnp.einsum("uab,ub->ua", D, z, precision=_EXACT)), axis=1)
 
 
-def score_moves(problem: SubsetProblem, units: Units, v: Array, slots: Array, full: bool) -> Array:
-    """The predicted change in the objective: a row for each slot, and a column for each unit.
+def score_moves(problem: SubsetProblem, items: Items, v: Array, slots: Array, full: bool) -> Array:
+    """The predicted change in the objective: a row for each slot, and a column for each item.
 
     The last row drops nothing, and the last column adds nothing. With `full` the whole support is
-    refitted after the move, and without it only the unit that enters.
+    refitted after the move, and without it only the item that enters.
     """
     loss, penalty = problem.loss, problem.penalty
-    p, k, width = len(v), len(slots), units.members.shape[1]
-    index = units.coordinates(slots, p)
+    p, k, width = len(v), len(slots), items.members.shape[1]
+    index = items.coordinates(slots, p)
     flat = index.ravel()
     gradient, rows = hessian_rows(loss, v, flat)
     inner = gather(rows, flat) + jnp.diag(gather(ridge(penalty, v), flat))
 
     def by_unit(matrix: Array) -> Array:
-        return gather(matrix, units.members).reshape(k, width, units.total, width)
+        return gather(matrix, items.members).reshape(k, width, items.total, width)
 
     def blocks(matrix: Array) -> Array:
         return matrix.reshape(k, width, k, width)[jnp.arange(k), :, jnp.arange(k)]
 
-    x, own = gather(v, index), _own_curvature(loss, v, units.members)
+    x, own = gather(v, index), _own_curvature(loss, v, items.members)
     coupling, stiffness, left = by_unit(rows), blocks(inner), own
     if full:
         H = small_inverse(regularised(inner), behaves_as(loss, LeastSquares, Logistic, Poisson))
@@ -101,18 +101,18 @@ def score_moves(problem: SubsetProblem, units: Units, v: Array, slots: Array, fu
     slope = gather(gradient + shrinkage_slope(penalty, v), index)
     costs = jnp.sum(x * (0.5 * jnp.einsum("iab,ib->ia", stiffness, x, precision=_EXACT) - slope), 1)
 
-    pull = -gather(gradient, units.members)
+    pull = -gather(gradient, items.members)
     pulls = pull[None] + jnp.einsum("iaub,ia->iub", coupling, x, precision=_EXACT)
     Ds = jnp.broadcast_to(left, (k, *left.shape))
     if full:
         Ds = Ds + jnp.einsum("iaub,iauc->iubc", W, coupling, precision=_EXACT)
-    gains = jax.vmap(lambda pull, D: _entry_gains(penalty, units, v, pull, D, own))(
+    gains = jax.vmap(lambda pull, D: _entry_gains(penalty, items, v, pull, D, own))(
         jnp.concatenate([pulls, pull[None]]), jnp.concatenate([Ds, left[None]])
     )
 
-    prices = units.prices(slots)
+    prices = items.prices(slots)
     swaps = (costs + prices.swap_out)[:, None] + prices.swap_in[None]
     entries = jnp.concatenate([swaps, prices.add[None]]) - gains
-    entries = jnp.where(scatter(units.active(v), slots, True)[None], jnp.inf, entries)
+    entries = jnp.where(scatter(items.active(v), slots, True)[None], jnp.inf, entries)
     table = jnp.column_stack([entries, jnp.append(costs + prices.drop, jnp.inf)])
     return jnp.where(jnp.isnan(table), jnp.inf, table)

@@ -15,7 +15,7 @@ from jaxtyping import Array
 from jaxprox.core.trees import gather, matmul, scatter
 from jaxprox.losses.matrices import Matrix
 from jaxprox.runtime import linalg
-from jaxprox.subsets.counted_units import negligible, ridge
+from jaxprox.subsets.items import negligible, ridge
 
 
 class Design(NamedTuple):

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.trees import epsilon, only_if, scatter, select
-from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import SubsetProblem
+from jaxprox.subsets.items import Items
 from jaxprox.subsets.move_scores import score_moves
 from jaxprox.subsets.refit import refit
 
@@ -22,19 +22,19 @@ def improves(new: Array, old: Array) -> Array:
 
 def moved(
     problem: SubsetProblem,
-    units: Units,
+    items: Items,
     v: Array,
     leaving: Array,
     optimised: Array,
     max_steps: int,
     wanted: Any = None,
 ) -> tuple[Array, Array]:
-    """The point and its value once the units `leaving` are zero and those `optimised` are refit."""
-    cleared = scatter(v, units.coordinates(leaving, len(v)), 0)
-    return refit(problem, cleared, units.coordinates(optimised, len(v)).ravel(), max_steps, wanted)
+    """The point and its value once the items `leaving` are zero and those `optimised` are refit."""
+    cleared = scatter(v, items.coordinates(leaving, len(v)), 0)
+    return refit(problem, cleared, items.coordinates(optimised, len(v)).ravel(), max_steps, wanted)
 
 
-class _Descent(NamedTuple):
+class _Moving(NamedTuple):
     v: Array
     value: Array
     slots: Array
@@ -43,47 +43,45 @@ class _Descent(NamedTuple):
     moves: Array
 
 
-def descend(
+def make_moves(
     problem: SubsetProblem, v: Array, slots: Array, tries: Any, full: bool = True, most: Any = None
 ) -> tuple[Array, Array]:
     """The point and its value, once the `tries` best-scored moves all fail, or after `most` moves.
 
-    It begins with the units `slots` of `v`. With `full`, each move refits the whole support.
+    It begins with the items `slots` of `v`. With `full`, each move refits the whole support.
     """
-    units, k = Units.of(problem.penalty, len(v)), len(slots)
+    items, k = Items.of(problem.penalty, len(v)), len(slots)
     most = 20 * k if most is None else most
 
-    def attempt(now: _Descent) -> _Descent:
-        out, into = jnp.divmod(jnp.argmin(now.scores).astype(jnp.int32), units.total + 1)
-        leaving = now.slots.at[out[None]].get(mode="fill", fill_value=units.total)
+    def attempt(now: _Moving) -> _Moving:
+        out, into = jnp.divmod(jnp.argmin(now.scores).astype(jnp.int32), items.total + 1)
+        leaving = now.slots.at[out[None]].get(mode="fill", fill_value=items.total)
         optimised = into[None]
         if full:  # the one that enters takes the place of the one that leaves, or an empty one
             place = jnp.where(out < k, out, jnp.argmax(now.slots))
             optimised = jnp.where((jnp.arange(k) == place) & (now.moves >= 0), into, now.slots)
         wanted = None
         if full:
-            held = scatter(jnp.zeros(units.total, bool), optimised, True)
+            held = scatter(jnp.zeros(items.total, bool), optimised, True)
             wanted = jnp.where(
                 now.value < jnp.inf, now.value - problem.penalty.budget.value(held, True), jnp.inf
             )
-        found = moved(problem, units, now.v, leaving, optimised, REFIT_STEPS, wanted)
+        found = moved(problem, items, now.v, leaving, optimised, REFIT_STEPS, wanted)
         better = improves(found[1], now.value) | (now.moves < 0)
         v, value = select(better, found, (now.v, now.value))
 
         def scored() -> tuple[Array, Array]:
-            slots = units.slots(units.sizes(v), k)
-            return slots, score_moves(problem, units, v, slots, full)
+            slots = items.slots(items.sizes(v), k)
+            return slots, score_moves(problem, items, v, slots, full)
 
         table = only_if(better, scored, (now.slots, now.scores.at[out, into].set(jnp.inf)))
-        return _Descent(
-            v, value, *table, jnp.where(better, 0, now.failures + 1), now.moves + better
-        )
+        return _Moving(v, value, *table, jnp.where(better, 0, now.failures + 1), now.moves + better)
 
-    def goes_on(now: _Descent) -> Array:
+    def goes_on(now: _Moving) -> Array:
         return (now.failures < tries) & (now.moves < most) & (jnp.min(now.scores) < jnp.inf)
 
-    held = units.coordinates(slots, len(v))
+    held = items.coordinates(slots, len(v))
     v = jnp.where(scatter(jnp.zeros(len(v), bool), held, True), v, 0)
-    stay = jnp.full((k + 1, units.total + 1), jnp.inf, v.dtype).at[-1, -1].set(0)
-    start = _Descent(v, stay[0, 0], slots, stay, jnp.int32(0), jnp.int32(-1))
+    stay = jnp.full((k + 1, items.total + 1), jnp.inf, v.dtype).at[-1, -1].set(0)
+    start = _Moving(v, stay[0, 0], slots, stay, jnp.int32(0), jnp.int32(-1))
     return jax.lax.while_loop(goes_on, attempt, start)[:2]

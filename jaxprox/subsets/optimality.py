@@ -19,8 +19,8 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.programs import program
-from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, flattened, is_plain
+from jaxprox.subsets.items import Items
 from jaxprox.subsets.move_scores import score_moves
 from jaxprox.subsets.moves import moved
 from jaxprox.subsets.refit import objective, support_residual
@@ -80,22 +80,22 @@ _objective = program(objective)
 
 @program
 def _values(
-    problem: SubsetProblem, units: Units, v: Array, leaving: Array, optimised: Array
+    problem: SubsetProblem, items: Items, v: Array, leaving: Array, optimised: Array
 ) -> Array:
-    return jax.vmap(lambda a, b: moved(problem, units, v, a, b, _REFIT_STEPS)[1])(
+    return jax.vmap(lambda a, b: moved(problem, items, v, a, b, _REFIT_STEPS)[1])(
         leaving, optimised
     )
 
 
 @program
 def _first_order(
-    given: SubsetProblem, problem: SubsetProblem, units: Units, slots: Array
+    given: SubsetProblem, problem: SubsetProblem, items: Items, slots: Array
 ) -> tuple[Array, ...]:
     """The relative gradient on the support, a short step's gain, and the rounding in `F`."""
     v, x = problem.x0, given.x0
     slopes = [max_abs(problem.loss.value_and_grad(w)[1]) for w in (v, jnp.zeros_like(v))]
     scale = jnp.nanmax(jnp.array([*slopes, max_abs(v * problem.loss.hessian_diagonal(v))]))
-    residual = support_residual(problem, v, units.coordinates(slots, len(v)).ravel())
+    residual = support_residual(problem, v, items.coordinates(slots, len(v)).ravel())
     step = 0.99 / jnp.maximum(given.loss.lipschitz(x), epsilon(v) ** 2)
     gradient = flatten(given.loss.value_and_grad(x)[1])
     z = given.penalty.prox(unflatten(flatten(x) - step * gradient, x), step)
@@ -152,16 +152,16 @@ def optimality(
     if not math.isfinite(value):
         raise ValueError("The objective is not finite at x, which is infeasible or holds NaN.")
     tol = (1e-6 if v.dtype == np.float64 else 1e-3) if tol is None else tol
-    units = Units.of(problem.penalty, len(v))
-    held = np.asarray(units.active(v)) | ~np.asarray(units.counted)
+    items = Items.of(problem.penalty, len(v))
+    held = np.asarray(items.active(v)) | ~np.asarray(items.counted)
     support, outside = np.flatnonzero(held).tolist(), np.flatnonzero(~held).tolist()
-    width = min(units.total, -(-(len(support) + order) // 8) * 8)
+    width = min(items.total, -(-(len(support) + order) // 8) * 8)
 
     def padded(rows: list[Any], length: int) -> np.ndarray:
-        return np.array([[*row] + [units.total] * (length - len(row)) for row in rows], np.int32)
+        return np.array([[*row] + [items.total] * (length - len(row)) for row in rows], np.int32)
 
     slots = padded([support], width)[0]
-    residual, gain, noise = map(float, _first_order(given, problem, units, slots))
+    residual, gain, noise = map(float, _first_order(given, problem, items, slots))
     margin = 0.01 * tol * abs(value) + noise
 
     def best_of(exchanges: list[Exchange], full: bool) -> Move | None:
@@ -169,23 +169,23 @@ def optimality(
         kept = [[*(u for u in support if full and u not in out), *into] for out, into in exchanges]
         moves = padded([out for out, _ in exchanges], order), padded(kept, width if full else order)
         batches = zip(*(np.split(part, len(part) // _BATCH) for part in moves), strict=True)
-        values = np.concatenate([_values(problem, units, v, *batch) for batch in batches])
+        values = np.concatenate([_values(problem, items, v, *batch) for batch in batches])
         best = int(np.argmin(values))
         if not values[best] < value - margin:
             return None
-        point = _moved(problem, units, v, moves[0][best], moves[1][best], _REFIT_STEPS)[0]
+        point = _moved(problem, items, v, moves[0][best], moves[1][best], _REFIT_STEPS)[0]
         return Move(
             *exchanges[best], float(values[best] - value), frame.outward(unflatten(point, given.x0))
         )
 
-    counted = [u for u in support if units.counted[u]]
+    counted = [u for u in support if items.counted[u]]
     everything = _enumerated(counted, outside, order) if order > 1 else None
     partial_is_exact = isinstance(given.loss, LeastSquares) and isinstance(given.penalty, L0)
     found, exhaustive = [], True
     for full, single in ((False, True), (False, False), (True, False)):
         exchanges = everything
         if single or exchanges is None:
-            table = np.array(_scores(problem, units, v, slots, full))
+            table = np.array(_scores(problem, items, v, slots, full))
             if single:
                 table[:-1, :-1] = np.inf
             exact = is_plain(given) if full else partial_is_exact

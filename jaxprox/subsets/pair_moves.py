@@ -1,4 +1,4 @@
-"""Exchanges of up to two units for up to two, ranked on a quadratic model of the objective."""
+"""Exchanges of up to two items for up to two, ranked on a quadratic model of the objective."""
 
 import jax
 import jax.numpy as jnp
@@ -7,8 +7,8 @@ from jaxtyping import Array
 
 from jaxprox.core.trees import gather, matmul, scatter, select
 from jaxprox.runtime import linalg
-from jaxprox.subsets.counted_units import Units, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.flat_problem import SubsetProblem
+from jaxprox.subsets.items import Items, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.move_scores import hessian_rows, small_inverse
 from jaxprox.subsets.moves import REFIT_STEPS, improves, moved
 from jaxprox.subsets.refit import objective, regularised
@@ -21,7 +21,7 @@ def _product(indices: str, *arrays: Array) -> Array:
 
 
 def _pair_gains(members: Array, pull: Array, D: Array, diagonal: Array) -> Array:
-    """How far each pair of units can lower `½⟨z, Dz⟩ − ⟨pull, z⟩`."""
+    """How far each pair of items can lower `½⟨z, Dz⟩ − ⟨pull, z⟩`."""
     D = gather(jnp.moveaxis(gather(D, members), 0, -1), members)
     floor = gather(diagonal, members)
     floor = jax.vmap(jnp.diag)(jnp.where(floor > 0, negligible(pull) * floor, 1))
@@ -38,16 +38,16 @@ def exchange_pairs(
     problem: SubsetProblem, v: Array, slots: Array, tries: int, full: bool
 ) -> tuple[Array, Array]:
     """The point and its value after the first of the `tries` best-ranked moves that improves it."""
-    p, penalty, units = len(v), problem.penalty, Units.of(problem.penalty, len(v))
+    p, penalty, items = len(v), problem.penalty, Items.of(problem.penalty, len(v))
     gradient, H = hessian_rows(problem.loss, v, jnp.arange(p))
     gradient, H = gradient + shrinkage_slope(penalty, v), H + jnp.diag(ridge(penalty, v))
-    none, every = units.total, jnp.arange(units.total + 1)
-    members, price = units.coordinates(every, p), gather(units.price, every)
-    counts = gather(units.counted, every).astype(jnp.int32)
+    none, every = items.total, jnp.arange(items.total + 1)
+    members, price = items.coordinates(every, p), gather(items.price, every)
+    counts = gather(items.counted, every).astype(jnp.int32)
     real, outside = (every < none).astype(jnp.int32), ~scatter(every < 0, slots, slots < none)
     may_enter = outside[:, None] & outside[None] & (every[:, None] < every[None])
     may_enter = may_enter.at[none, none].set(True)
-    # Two empty places come first, so the early pairs are all those of the units that can leave.
+    # Two empty places come first, so the early pairs are all those of the items that can leave.
     movable = jnp.sort(jnp.where(counts[slots] > 0, slots, none))
     places = jnp.concatenate([jnp.full(2, none, slots.dtype), movable])
     leaving = places[np.column_stack(np.tril_indices(len(places), -1))]
@@ -57,11 +57,11 @@ def exchange_pairs(
 
     def score(i: Array, table: tuple[Array, Array]) -> tuple[Array, Array]:
         kept = staying(leaving[i])
-        d = scatter(v, units.coordinates(leaving[i], p), 0) - v
+        d = scatter(v, items.coordinates(leaving[i], p), 0) - v
         slope, D = gradient + matmul(H, d), H
         change = jnp.sum(d * (gradient + slope)) / 2 - jnp.sum(price[leaving[i]])
         if full:
-            index = units.coordinates(kept, p).ravel()
+            index = items.coordinates(kept, p).ravel()
             rows = gather(H, index).T
             W = linalg.solve(regularised(gather(rows, index)), rows)
             refit = linalg.solve(regularised(gather(rows, index)), gather(slope, index))
@@ -69,7 +69,7 @@ def exchange_pairs(
             slope, D = slope - matmul(refit, rows), H - matmul(rows.T, W)
         count = jnp.sum(counts[kept]) + counts[:, None] + counts[None]
         fits = jnp.sum(real[kept]) + real[:, None] + real[None] <= len(slots)
-        allowed = may_enter & fits & (count >= units.least) & (count <= units.most)
+        allowed = may_enter & fits & (count >= items.least) & (count <= items.most)
         changes = (
             change + price[:, None] + price[None] - _pair_gains(members, -slope, D, H.diagonal())
         )
@@ -85,7 +85,7 @@ def exchange_pairs(
     def attempt(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         out, into = leaving[order[now[2]]], entering[order[now[2]]]
         optimised = jnp.concatenate([staying(out), into]) if full else into
-        found = moved(problem, units, v, out, optimised, REFIT_STEPS)
+        found = moved(problem, items, v, out, optimised, REFIT_STEPS)
         return *select(improves(found[1], value), found, (v, value)), now[2] + 1
 
     def goes_on(now: tuple[Array, Array, Array]) -> Array:

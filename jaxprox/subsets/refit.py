@@ -18,8 +18,8 @@ from jaxprox.runtime import linalg
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.newton.support import fitted_on
 from jaxprox.solvers.parts.points import rounding
-from jaxprox.subsets.counted_units import negligible, ridge, shrinkage_slope
 from jaxprox.subsets.flat_problem import SubsetProblem, is_framed
+from jaxprox.subsets.items import negligible, ridge, shrinkage_slope
 
 _NEWTON_STEPS, _RIDGE = 12, L0()
 

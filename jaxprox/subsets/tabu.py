@@ -14,8 +14,8 @@ from jaxtyping import Array
 from jaxprox.core.random import hashed, uniform
 from jaxprox.core.trees import epsilon, gather, only_if, scatter, select
 from jaxprox.runtime.profile import profile
-from jaxprox.subsets.counted_units import Units
 from jaxprox.subsets.flat_problem import PlainProblem
+from jaxprox.subsets.items import Items
 from jaxprox.subsets.move_tables import Design, Tables, fit
 
 _REFRESH = 64  # moves between factorisations, which clear the updates' rounding errors
@@ -40,10 +40,10 @@ class _Walk(NamedTuple):
     marks: _Marks
 
 
-def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple[Array, ...]:
+def _best_move(design: Design, items: Items, walk: _Walk, noise: Array) -> tuple[Array, ...]:
     """The change in the objective, the slot to drop and the column to add."""
     tables, marks = walk.tables, walk.marks
-    (k, p), prices = tables.W.shape, units.prices(tables.slots)
+    (k, p), prices = tables.W.shape, items.prices(tables.slots)
     stiffness = tables.stiffness
     lift = tables.x * stiffness
     at_record = walk.value <= walk.record + noise
@@ -87,10 +87,10 @@ def _best_move(design: Design, units: Units, walk: _Walk, noise: Array) -> tuple
 
 
 def _move(
-    design: Design, units: Units, walk: _Walk, noise: Array, seed: Array, patience: Array
+    design: Design, items: Items, walk: _Walk, noise: Array, seed: Array, patience: Array
 ) -> _Walk:
     (k, p), old = walk.tables.W.shape, walk.marks
-    change, out, into = _best_move(design, units, walk, noise)
+    change, out, into = _best_move(design, items, walk, noise)
     is_record = walk.value + change < walk.record - noise
     goes = jnp.isfinite(change) & (is_record | (old.time - old.record_time < patience))
     tables = walk.tables.exchange(design, jnp.where(goes, out, k), jnp.where(goes, into, p))
@@ -118,7 +118,7 @@ def tabu_walk(
     was one. So every record is confirmed.
     """
     p, penalty = len(v), problem.penalty
-    design, units = Design.of(problem.loss, penalty, v)._replace(tilt=tilt), Units.of(penalty, p)
+    design, items = Design.of(problem.loss, penalty, v)._replace(tilt=tilt), Items.of(penalty, p)
     size, eps = jnp.linalg.norm(design.b), 8 * epsilon(v)
     limit = 50 * (patience + len(slots))
 
@@ -140,7 +140,7 @@ def tabu_walk(
         def onward() -> _Marks:
             walk = jax.lax.while_loop(
                 lambda walk: ~walk.marks.stuck & (walk.marks.time < marks.time + _REFRESH),
-                lambda walk: _move(design, units, walk, noise, seed, patience),
+                lambda walk: _move(design, items, walk, noise, seed, patience),
                 _Walk(Tables.of(design, current), value, best[1], marks),
             )
             claims = walk.marks.record_time > since

@@ -22,8 +22,8 @@ from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.references import MaxOf
 from jaxprox.subsets.capacity import Capacity
 from jaxprox.subsets.chain import Effort, Form, Task, chain
-from jaxprox.subsets.counted_units import unit_count
 from jaxprox.subsets.flat_problem import SubsetProblem, is_plain
+from jaxprox.subsets.items import item_count
 
 LINKS = 8  # an eager call on a CPU pads each chain to this, so that one program serves all
 QUICK = Effort(20, 32)
@@ -62,21 +62,21 @@ class Walks(NamedTuple):
     def width(self) -> int:
         """How many lanes fit in memory at once."""
         x, loss = self.problem.x0, self.problem.loss
-        coordinates = self.form.capacity.now * size(x) // self._units
+        coordinates = self.form.capacity.now * size(x) // self._items
         numbers = 8 * coordinates * (size(x) + loss.workspace_size(x))
         return max(1, profile().memory // (numbers * jax.tree.leaves(x)[0].dtype.itemsize))
 
     @property
-    def _units(self) -> int:
-        return unit_count(self.problem.penalty, size(self.problem.x0))
+    def _items(self) -> int:
+        return item_count(self.problem.penalty, size(self.problem.x0))
 
     def fitting(self, held: Any) -> "Walks":
         return self._replace(form=self.form._replace(capacity=self.form.capacity.fitting(held)))
 
     def most_held(self, xs: PyTree) -> int:
-        """About how many units the largest of some concrete points holds."""
+        """About how many items the largest of some concrete points holds."""
         counts = sum(np.sum(a.reshape(len(a), -1) != 0, axis=1) for a in jax.tree.leaves(xs))
-        return int(np.max(counts)) * self._units // size(self.problem.x0)
+        return int(np.max(counts)) * self._items // size(self.problem.x0)
 
     def run(
         self,
@@ -89,7 +89,7 @@ class Walks(NamedTuple):
     ) -> tuple[Solution, Any]:
         """A chain for each start, along its row of `values`: the solutions, and what they hold.
 
-        A link is −1 in the latter, and has no solution, if one before it held `most` units.
+        A link is −1 in the latter, and has no solution, if one before it held `most` items.
         """
         lanes, links = jax.tree.leaves(values)[0].shape[:2]
         values, starts = on_host(stop_gradient((values, starts)))

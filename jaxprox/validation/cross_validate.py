@@ -18,7 +18,7 @@ from jaxprox.engine.batching.devices import as_lane_mesh
 from jaxprox.engine.batching.tiles import default_width
 from jaxprox.engine.problem import LossLike, Problem
 from jaxprox.engine.report import reported
-from jaxprox.engine.route import refuse_unused
+from jaxprox.engine.route import report_unused
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.base import as_loss
@@ -33,6 +33,7 @@ from jaxprox.paths.path import (
 )
 from jaxprox.paths.route import (
     LONGEST_GRID,
+    MODES,
     NUM,
     RATIO,
     check_grid_options,
@@ -181,7 +182,11 @@ def cross_validate(
     if isinstance(penalty, Counting):
         way = "adaptive" if strategy == "adaptive" else route_path(problem, strategy, None)
         check_grid_options(problem, way, given is not None, num, ratio)
-        paths = SubsetPaths(split, is_wide(mode), problem, rows, given, way, mesh)
+        if mode in MODES:
+            report_unused("with L0 or GroupL0", mode=(mode, "auto"))
+        paths = SubsetPaths(
+            split, mode not in MODES and is_wide(mode), problem, rows, given, way, mesh
+        )
         paths.follow(num, progress)
         if effort is not None:
             paths.deepen(seed_of(key), effort, progress)
@@ -197,7 +202,7 @@ def cross_validate(
             "effort": (effort, 1),
             "refine": (refine, True),
         }
-        refuse_unused("without L0 or GroupL0", **unused)
+        report_unused("without L0 or GroupL0", **unused)
         way = route_path(problem, mode, mesh)
         check_grid_options(problem, way, given is not None, num, ratio)
         grids = [given] * len(rows) if given else []

@@ -22,9 +22,9 @@ from jaxprox.validation.folds import Folds
 
 _PATIENCE = 8  # points past the best, after which a path of our own choosing may end
 _HOPELESS = 1.25  # if its error is this many times the best
-_ANCHORS = (1, 0.5, 0.25, 0.125)  # times the quick path's best λ, which is too large
+_SITES = (1, 0.5, 0.25, 0.125)  # times the quick path's best λ, which is too large
 _PLAUSIBLE, _LARGE = 1.6, 0.75  # times the best error, and of the largest support of a path
-_MANY = 24  # units. With room for fewer, a search at the largest supports is not worth its time.
+_MANY = 24  # items. With room for fewer, a search at the largest supports is not worth its time.
 
 
 def _searched(shared: tuple[Walks, int], leaves: Varying) -> Solution:
@@ -66,12 +66,12 @@ class SubsetPaths(Follower):
         self.stops[setting][index] = Stop(old.lam, kept, errors)
         return bool(lower.any())
 
-    def _spread(self, setting: int, anchors: list[int], reach: int) -> None:
-        """Let the solutions at each anchor seed their neighbours."""
+    def _spread(self, setting: int, sites: list[int], reach: int) -> None:
+        """Let the solutions at each site seed their neighbours."""
         stops = self.stops[setting]
         sides = [
             (a, [i for i in range(a + d, a + d * (reach + 1), d) if 0 <= i < len(stops)])
-            for a in anchors
+            for a in sites
             for d in (-1, 1)
         ]
         sides = [(a, side) for a, side in sides if side]
@@ -83,30 +83,30 @@ class SubsetPaths(Follower):
                 self._offer(setting, index, stop)
 
     def _search(
-        self, setting: int, anchors: list[int], seed: Any, effort: int, progress: bool
+        self, setting: int, sites: list[int], seed: Any, effort: int, progress: bool
     ) -> list[int]:
-        """Returns the anchors that it improved."""
+        """Returns the sites that it improved."""
         stops, walks = self.stops[setting], self._walks(seed)._replace(mesh=None)
-        points = [(setting, stops[a].lam, stops[a].solutions.x) for a in anchors]
+        points = [(setting, stops[a].lam, stops[a].solutions.x) for a in sites]
         walks = (
-            walks.fitting(1.3 * max(self._held(stops[a]) for a in anchors))
+            walks.fitting(1.3 * max(self._held(stops[a]) for a in sites))
             if self.mesh or not profile().cheap_loops
             else walks
         )
         found = self._each(
             _searched, (walks, effort), points, width=1 + walks.width // 16, progress=progress
         )
-        return [a for a, stop in zip(anchors, found, strict=True) if self._offer(setting, a, stop)]
+        return [a for a, stop in zip(sites, found, strict=True) if self._offer(setting, a, stop)]
 
-    def _anchors(self, setting: int, small: bool) -> list[int]:
+    def _sites(self, setting: int, small: bool) -> list[int]:
         """Where to search first: from the best value down.
 
-        If the quick path hardly beats the empty model, its best is noise. The anchors then end at
+        If the quick path hardly beats the empty model, its best is noise. The sites then end at
         the largest plausible support, as that is where quick moves fall furthest short.
         """
         stops, best = self.stops[setting], self._best(setting)
         values = np.array([stop.lam for stop in stops])
-        shares = np.array(_ANCHORS[: 2 if small else None]) ** (1 if self.name == "lam" else -1 / 3)
+        shares = np.array(_SITES[: 2 if small else None]) ** (1 if self.name == "lam" else -1 / 3)
         top = values[best]
         most = _LARGE * largest_support(self.problem)
         if not small and most >= _MANY and not self._is_hopeless(setting, 0):
@@ -130,12 +130,12 @@ class SubsetPaths(Follower):
         lowest = [stops[self._best(s)].error for s, stops in enumerate(self.stops)]
         small = is_small(self.problem)
         for s in {int(np.argmin(lowest)), *([] if small else [0])}:
-            anchors = self._anchors(s, small)
-            improved = self._search(s, anchors, seed, effort, progress)
+            sites = self._sites(s, small)
+            improved = self._search(s, sites, seed, effort, progress)
             if improved:
                 self._spread(s, [min(improved, key=lambda a: self.stops[s][a].error)], LINKS // 2)
             if (
-                (best := self._best(s)) not in anchors
+                (best := self._best(s)) not in sites
                 or best not in improved
                 and improved
                 and not small

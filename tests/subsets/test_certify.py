@@ -115,7 +115,7 @@ def test_every_early_end_keeps_a_bound(monkeypatch, capsys):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("jaxprox.subsets.proofs.pool.Pool.push", interrupt)
+    monkeypatch.setattr("jaxprox.subsets.proofs.pool.OpenNodes.push", interrupt)
     stopped = jp.certify(LOSS, PENALTY)
     assert stopped.reason == "interrupt" and not stopped.optimal and stopped.bound <= proof.value
 

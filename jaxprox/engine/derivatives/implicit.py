@@ -29,7 +29,7 @@ from jaxprox.core.trees import (
 )
 from jaxprox.engine.batching.axes import Varying, with_lane
 from jaxprox.engine.derivatives.saddle import saddle_tangent
-from jaxprox.engine.iteration.face import Face, face_step, real_gradient, real_prox
+from jaxprox.engine.iteration.face import FaceSystem, face_step, real_gradient, real_prox
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.barrier import Shrunk, barrier_units
@@ -72,7 +72,7 @@ def _tangent(
     linear = jnp.where(max_abs(slope) > 0, max_abs(slope) / jnp.where(reach > 0, reach, 1), 1)
     step = face_step(penalty, jnp.where(curvature > 0, curvature, linear), last_step)
     J = jax.linearize(lambda v: real_prox(penalty, v, step, x), point - step * slope)[1]
-    face = Face(H, J, step)
+    face = FaceSystem(H, J, step)
 
     def image(model: tuple[Any, Any]) -> Array:
         return real_prox(model[1], point - step * real_gradient(model[0], point, x), step, x)
@@ -97,10 +97,10 @@ def _value(model: tuple[Any, Any], x: PyTree) -> Array:
     return (model[0](x) + model[1](x)).astype(real_dtype(x))
 
 
-class _Anchored(Loss):
-    """A loss in the working variables, plus what the penalty would make of the anchor's shift.
+class _WithIntercept(Loss):
+    """A loss in the working variables, plus what the penalty would make of the intercept's shift.
 
-    That is zero, as the anchor is free, but it has a derivative in the anchor's weight.
+    That is zero, as the intercept is free, but it has a derivative in the intercept's weight.
     """
 
     loss: Loss
@@ -108,11 +108,11 @@ class _Anchored(Loss):
     frame: Frame
 
     def __call__(self, v: PyTree) -> Array:
-        plain = replace(self.frame, anchor=None).outward(v)
-        anchor = flatten(replace(self.frame, unit=self.frame.anchor).units(v)) > 0
+        plain = replace(self.frame, intercept=None).outward(v)
+        intercept = flatten(replace(self.frame, unit=self.frame.intercept).units(v)) > 0
 
         def penalised(x: PyTree) -> Array:
-            own = jnp.where(anchor, flatten(x), jax.lax.stop_gradient(flatten(plain)))
+            own = jnp.where(intercept, flatten(x), jax.lax.stop_gradient(flatten(plain)))
             value = self.penalty(unflatten(own, x))
             return jnp.where(value < jnp.inf, value, 0)
 
@@ -142,7 +142,7 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
             return Shrunk(model[0], units), model[1].in_units(units)
         if frame.unit is None:
             return model[0], balanced(model[1], x)
-        loss = loss if frame.anchor is None else _Anchored(loss, model[1], frame)
+        loss = loss if frame.intercept is None else _WithIntercept(loss, model[1], frame)
         return loss, balanced(model[1].in_units(frame.units(x)), x)
 
     frame = given.with_matrix(model[0]).applied(model[0])[1]

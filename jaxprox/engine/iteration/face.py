@@ -42,7 +42,7 @@ def face_step(penalty: Penalty, curvature: Array, last_step: Array) -> Array:
     )
 
 
-class Face(NamedTuple):
+class FaceSystem(NamedTuple):
     H: Linear
     J: Linear
     step: Array

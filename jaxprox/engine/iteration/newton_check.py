@@ -28,7 +28,7 @@ from jaxprox.core.trees import (
     to_reals,
 )
 from jaxprox.engine.iteration.curvature import Derivatives, from_gradients, from_values
-from jaxprox.engine.iteration.face import Face, face_step, real_prox
+from jaxprox.engine.iteration.face import FaceSystem, face_step, real_prox
 from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.linear import LinearModel
@@ -81,7 +81,7 @@ def _prox_step(
 
 
 def _newton(
-    face: Face, r: Array, noise: Array, allowed: Array, brief: int, damping: float
+    face: FaceSystem, r: Array, noise: Array, allowed: Array, brief: int, damping: float
 ) -> tuple[Array, ...]:
     """The step for the residual `r`, `step` times the gain that it predicts, and the products.
 
@@ -217,7 +217,7 @@ def check(
         step = face_step(penalty, curvature, last_step)
         z, J, subgradient = _prox_step(penalty, here, at.gradient, step)
         moves = ~walk.held
-        face = Face(at.H, lambda u: moves * J(moves * u), step)
+        face = FaceSystem(at.H, lambda u: moves * J(moves * u), step)
 
         # With no gradient to go by, a gain must show in the values.
         blurred = jnp.abs(value) > 2 * size if loss.has_constant and not blind else None

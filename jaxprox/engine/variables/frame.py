@@ -54,18 +54,18 @@ class Frame(eqx.Module):
     Attributes:
         norms: Of the columns in the new variables. `None` if the loss has no stored matrix.
         unit: `u`.
-        anchor: 1 at the free constant column, if there is one. `None` if there cannot be.
-        shift: Each column's mean, over the anchor's constant.
+        intercept: 1 at the free constant column, if there is one. `None` if there cannot be.
+        shift: Each column's mean, over the intercept's constant.
         factors: `unit`, or 0 for a column of which centring leaves only rounding.
         weights: The row weights that all this was measured with.
-        level: What the anchor takes from the response.
+        level: What the intercept takes from the response.
         A: The matrix in the new variables.
-        column: The anchor's column.
+        column: The intercept's column.
     """
 
     norms: Any = None
     unit: Any = None
-    anchor: Any = None
+    intercept: Any = None
     shift: Any = None
     factors: Any = None
     weights: Any = None
@@ -90,14 +90,14 @@ class Frame(eqx.Module):
         entry = jnp.ravel(jax.tree.leaves(A.matrix)[0])[:1]
         weights, free = _pooled(entry, loss.row_weights(), free)
         mean, spread = moments(A, weights, centred=free is not None)
-        norms, anchor, shift, kept = spread, None, None, jnp.array(True)
+        norms, intercept, shift, kept = spread, None, None, jnp.array(True)
         if free is not None:
             fits = free & (spread == 0) & (mean != 0)
-            anchor = fits & (jnp.arange(p) == jnp.argmax(fits))
-            constant, moved = jnp.sum(jnp.where(anchor, mean, 0)), jnp.any(fits) & ~anchor
+            intercept = fits & (jnp.arange(p) == jnp.argmax(fits))
+            constant, moved = jnp.sum(jnp.where(intercept, mean, 0)), jnp.any(fits) & ~intercept
             shift = jnp.where(moved, mean / constant, 0)
             norms = jnp.where(moved, spread, jnp.hypot(spread, mean * jnp.sum(weights) ** 0.5))
-            anchor, kept = anchor.astype(real), (norms > 0) | (constant == 1)
+            intercept, kept = intercept.astype(real), (norms > 0) | (constant == 1)
         # A column of zeros gets the longest unit, as nothing holds its coefficient back.
         sound = (norms > 0) & (norms < jnp.inf)
         least = jnp.min(jnp.where(sound, norms, jnp.inf))
@@ -105,14 +105,14 @@ class Frame(eqx.Module):
         reach = jnp.finfo(real).tiny ** 0.45  # the square of a unit must not underflow
         wanted = cls(unit=jnp.clip(wanted, reach, 1 / reach)).units(x)
         unit = flatten(penalty.nearest_units(wanted)).reshape(p, -1)[:, 0]
-        return cls(norms * unit, unit, anchor, shift, unit * kept, weights)
+        return cls(norms * unit, unit, intercept, shift, unit * kept, weights)
 
     def with_matrix(self, loss: Any) -> "Frame":
         """With `A` and `column`, which have the derivatives of the loss's matrix."""
         if self.unit is None:
             return self
         A: Any = stored(loss.A)
-        column = None if self.anchor is None else A(self.anchor)
+        column = None if self.intercept is None else A(self.intercept)
         matrix = rebased(A, self.weights, column, self.shift, self.factors)
         return replace(self, A=with_stored(loss.A, matrix), column=column)
 
@@ -121,13 +121,13 @@ class Frame(eqx.Module):
         if self.unit is None:
             return loss, self
         loss, level = replace(loss, A=self.A), None
-        if self.anchor is not None and loss.depends_on_residual:
+        if self.intercept is not None and loss.depends_on_residual:
             pull = loss.row_weights() * jnp.sign(self.column)
             level = matmul(pull, loss.target) / matmul(pull, self.column)
             level = jax.lax.stop_gradient(jnp.where(jnp.isfinite(level), level, 0))
             target = loss.target - jnp.multiply.outer(self.column, level)
             loss = replace(loss, **{loss.target_name: target})
-        return loss, Frame(self.norms_for(loss), self.unit, self.anchor, self.shift, level=level)
+        return loss, Frame(self.norms_for(loss), self.unit, self.intercept, self.shift, level=level)
 
     def norms_for(self, loss: Any) -> Array:
         """`norms`, at the total row weight of a loss that shares this frame with others."""
@@ -139,10 +139,10 @@ class Frame(eqx.Module):
     def _rows(self, x: PyTree) -> Array:
         return flatten(x).reshape(len(self.unit), -1)
 
-    def _anchored(self, rows: Array) -> Array:
-        """What centring moves to the anchor's coefficient."""
+    def _to_intercept(self, rows: Array) -> Array:
+        """What centring moves to the intercept's coefficient."""
         moved = (0 if self.level is None else self.level.ravel()) - matmul(self.shift, rows)
-        return jnp.where(self.anchor[:, None] > 0, moved[None], 0)
+        return jnp.where(self.intercept[:, None] > 0, moved[None], 0)
 
     def units(self, x: PyTree) -> PyTree:
         """`unit`, shaped as `x`."""
@@ -153,13 +153,15 @@ class Frame(eqx.Module):
         if self.unit is None:
             return v
         rows = self._rows(v) * self.unit[:, None]
-        return unflatten((rows if self.anchor is None else rows + self._anchored(rows)).ravel(), v)
+        return unflatten(
+            (rows if self.intercept is None else rows + self._to_intercept(rows)).ravel(), v
+        )
 
     def inward(self, x: PyTree) -> PyTree:
         if self.unit is None:
             return x
         rows = self._rows(x)
-        rows = rows if self.anchor is None else rows - self._anchored(rows)
+        rows = rows if self.intercept is None else rows - self._to_intercept(rows)
         return unflatten((rows / self.unit[:, None]).ravel(), x)
 
     def pulled(self, gradient: PyTree) -> PyTree:
@@ -167,8 +169,8 @@ class Frame(eqx.Module):
         if self.unit is None:
             return gradient
         rows = self._rows(gradient)
-        if self.anchor is not None:
-            rows = rows - jnp.outer(self.shift, matmul(self.anchor, rows))
+        if self.intercept is not None:
+            rows = rows - jnp.outer(self.shift, matmul(self.intercept, rows))
         return unflatten((rows * self.unit[:, None]).ravel(), gradient)
 
     def start(self, x: PyTree) -> PyTree:
@@ -186,9 +188,12 @@ class Frame(eqx.Module):
 
     def rounding(self, v: PyTree) -> Any:
         """About how far rounding `outward(v)` moves the predictions, as a norm."""
-        if self.anchor is None:
+        if self.intercept is None:
             return 0
         terms = jnp.max(matmul(jnp.abs(self.shift * self.unit), jnp.abs(self._rows(v))))
         return (
-            jnp.finfo(terms.dtype).eps / 4 * terms * jnp.sum(self.anchor * self.norms / self.unit)
+            jnp.finfo(terms.dtype).eps
+            / 4
+            * terms
+            * jnp.sum(self.intercept * self.norms / self.unit)
         )

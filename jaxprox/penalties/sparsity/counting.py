@@ -1,7 +1,7 @@
-"""Choosing and pricing active units under bounds on their number, for `L0` and `GroupL0`.
+"""Choosing and pricing active items under bounds on their number, for `L0` and `GroupL0`.
 
-A unit is a coordinate or a group. The rule is that of Beck and Hallak (2018), with the lower
-bound of Barbosa (2025): keep the units that pay for themselves, then add the next best or drop
+An item is a coordinate or a group. The rule is that of Beck and Hallak (2018), with the lower
+bound of Barbosa (2025): keep the items that pay for themselves, then add the next best or drop
 the worst until the count is within its bounds.
 """
 
@@ -47,7 +47,7 @@ def largest(scores: Array, count: Array) -> Array:
 
 
 class Budget(eqx.Module):
-    """The price of each unit, and bounds on how many of the `counted` ones are active."""
+    """The price of each item, and bounds on how many of the `counted` ones are active."""
 
     price: Array
     weights: Array | None
@@ -59,11 +59,11 @@ class Budget(eqx.Module):
         return self.least is not None or self.most is not None
 
     def counted(self, like: Array) -> Array:
-        """Units of weight zero are free: they cost nothing and do not count."""
+        """Items of weight zero are free: they cost nothing and do not count."""
         return jnp.broadcast_to(True if self.weights is None else self.weights > 0, like.shape)
 
     def keep(self, benefit: Array, step: Array) -> Array:
-        """Which units the prox keeps, given how far each lowers `step` times its objective."""
+        """Which items the prox keeps, given how far each lowers `step` times its objective."""
         pays = ~(benefit <= step * self.price)  # a tie is dropped, and NaN is kept in sight
         if not self.bounded:
             return pays
@@ -74,13 +74,13 @@ class Budget(eqx.Module):
         return jnp.where(counted, largest(jnp.where(counted, scores, -jnp.inf), count), pays)
 
     def stays(self, active: Array) -> Array:
-        """Which units a small change of the problem leaves free to move."""
+        """Which items a small change of the problem leaves free to move."""
         return active | ~self.counted(active) | ((self.price == 0) & (self.most is None))
 
     def value(self, active: Array, may_be_zero: Array | bool) -> Array:
-        """What the active units cost, or infinity if their number is out of bounds.
+        """What the active items cost, or infinity if their number is out of bounds.
 
-        A unit whose set reaches zero can be kept and yet be zero. Such units make up a shortfall
+        An item whose set reaches zero can be kept and yet be zero. Such items make up a shortfall
         below the lower bound, at their price, so that the penalty is closed.
         """
         total = jnp.sum(jnp.where(active, self.price, 0))
@@ -106,8 +106,8 @@ def optional_minimum(least: Any) -> Any:
     return None if isinstance(least, int) and least == 0 else least
 
 
-def count_conditions(least: Any, most: Any, available: Any, unit: str) -> Iterator[Condition]:
+def count_conditions(least: Any, most: Any, available: Any, item: str) -> Iterator[Condition]:
     if least is not None and most is not None:
-        yield least <= most, f"min_{unit} must not exceed max_{unit}"
+        yield least <= most, f"min_{item} must not exceed max_{item}"
     if least is not None and available is not None:
-        yield least <= available, f"min_{unit} exceeds the number that can be active"
+        yield least <= available, f"min_{item} exceeds the number that can be active"

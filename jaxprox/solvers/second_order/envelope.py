@@ -27,9 +27,9 @@ class _Memory(NamedTuple):
     direction: Array  # from `x̄`
     target: Array  # that the envelope must reach
     pairs: Any
-    anchor: Array  # where the next pair starts
+    origin: Array  # where the next pair starts
     residual: Array  # `ρ` there
-    has_anchor: Array
+    has_origin: Array
     history: Any = None  # of the envelope, for a nonmonotone search
 
 
@@ -57,7 +57,7 @@ class _Envelope(Solver):
         self.reference = reference
 
     @abc.abstractmethod
-    def _anchor(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
+    def _origin(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
         """The point that the quasi-Newton step starts at, `ρ` there, and the prox calls spent."""
 
     def _cleared(self, state: State, gamma: Array) -> _Memory:
@@ -85,18 +85,18 @@ class _Envelope(Solver):
         falls = plain | (envelope <= old.target + rounding(old.target))
         accepted = falls & image.is_finite & (bent <= 0.95 * quadratic * 1.001)
 
-        anchor, residual, calls = self._anchor(penalty, w, image)
-        pairs = self.metric.update(old.pairs, anchor - old.anchor, residual - old.residual)
-        pairs = select(old.has_anchor, pairs, old.pairs)
-        direction = anchor - self.metric.solve(pairs, residual) - to_reals(image.x)
+        origin, residual, calls = self._origin(penalty, w, image)
+        pairs = self.metric.update(old.pairs, origin - old.origin, residual - old.residual)
+        pairs = select(old.has_origin, pairs, old.pairs)
+        direction = origin - self.metric.solve(pairs, residual) - to_reals(image.x)
         history = None
         if self.reference is not None:  # a new `γ` is a new envelope, with no history
             known = self.reference.update(old.history, envelope)
-            history = select(old.has_anchor, known, self.reference.init(envelope))
+            history = select(old.has_origin, known, self.reference.init(envelope))
             envelope = self.reference(history)
         target, one = envelope - 0.0125 * pair.ss / gamma, jnp.ones_like(gamma)
         onward = _Memory(
-            gamma, one, direction, target, pairs, anchor, residual, jnp.array(True), history
+            gamma, one, direction, target, pairs, origin, residual, jnp.array(True), history
         )
         shorter = old._replace(tau=jnp.where(old.tau > _SHORTEST, old.tau / 2, 0))
         again = select(falls, self._cleared(state, gamma / 2), shorter)
@@ -119,7 +119,7 @@ class PANOC(_Envelope):
         reference: With `AverageOf()` or `MaxOf()` of the envelope, the search is nonmonotone.
     """
 
-    def _anchor(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
+    def _origin(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
         return to_reals(w.x), to_reals(otu.tree_sub(w.x, image.x)), 0
 
 
@@ -129,7 +129,7 @@ class ZeroFPR(_Envelope):
     It is `PANOC` with the quasi-Newton step, and its pairs, taken at `x̄`.
     """
 
-    def _anchor(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
+    def _origin(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
         v = otu.tree_add_scale(image.x, -image.step_size, image.gradient)
         residual = otu.tree_sub(image.x, penalty.prox(v, image.step_size))
         return to_reals(image.x), to_reals(residual), 1

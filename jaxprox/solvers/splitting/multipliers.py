@@ -21,7 +21,7 @@ _TIGHTENING = 5.0
 
 class _Walk(NamedTuple):
     v: Array
-    anchor: Array
+    centre: Array
     duals: list[Array]  # the direct term's comes first
     tightness: Array
     inner: Array
@@ -61,7 +61,7 @@ def refined(
             rho = weight * walk.tightness
             w = term.forward(v) + y / rho
             new.append(rho * (w - term.prox(w, 1 / rho)))
-        held = weights[0] / walk.tightness * (v - walk.anchor)
+        held = weights[0] / walk.tightness * (v - walk.centre)
         return terms.value_and_grad(v)[1] + new[0] + terms.pull(new[1:]) + held, new
 
     def step(walk: _Walk) -> _Walk:
@@ -77,7 +77,7 @@ def refined(
         shifts = (
             jnp.sum((a - b) ** 2) / w for a, b, w in zip(new, walk.duals, weights, strict=True)
         )
-        shift = sum(shifts, weights[0] * jnp.sum((moved - walk.anchor) ** 2)) / walk.tightness
+        shift = sum(shifts, weights[0] * jnp.sum((moved - walk.centre) ** 2)) / walk.tightness
         size = sum(jnp.sum(y * y) / w for y, w in zip(new, weights, strict=True))
         size += weights[0] * jnp.sum(moved * moved)
         lost = max_abs(t * d) <= 4 * eps * max_abs(moved)
@@ -92,4 +92,4 @@ def refined(
     zero = jnp.int32(0)
     start = _Walk(v, v, duals, jnp.full((), _TIGHTENING, v.dtype), zero, zero, jnp.array(False))
     walk = jax.lax.while_loop(lambda walk: ~walk.done & (walk.steps < _STEPS), step, start)
-    return walk.anchor, walk.duals, walk.steps
+    return walk.centre, walk.duals, walk.steps

@@ -29,7 +29,7 @@ from jaxprox.subsets.proofs.batches import round_size
 from jaxprox.subsets.proofs.elimination import Elimination, is_well_posed
 from jaxprox.subsets.proofs.model import Model, require_provable
 from jaxprox.subsets.proofs.perspective import Perspective
-from jaxprox.subsets.proofs.pool import Pool
+from jaxprox.subsets.proofs.pool import OpenNodes
 
 _EASY_NODES, _FORGIVEN = 1000, 1e-8
 _FULL_SEARCH = 30  # a bound on its time, in that of the quick one
@@ -139,7 +139,7 @@ class _Tree:
 
     def rounds(self, max_nodes: int) -> Any:
         bounder = _bounder(self.model, self.best[1], self.mesh)
-        pool, closed = Pool(bounder.root), np.inf
+        pool, closed = OpenNodes(bounder.root), np.inf
         while pool.lowest < self.cutoff and self.nodes < max_nodes:
             nodes = pool.pop(min(round_size(self.mesh), max_nodes - self.nodes))
             if self.nodes >= _EASY_NODES:

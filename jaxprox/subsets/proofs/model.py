@@ -18,7 +18,7 @@ _MOST_ENTRIES = 2**27
 _SPANNED = 1e-13  # a column with less than this share of it left is a combination of others
 
 
-class Terms(NamedTuple):
+class ColumnCosts(NamedTuple):
     """For each coordinate: `price + l1·|x| + l2·x²` on `[lower, upper]`, or nothing at zero."""
 
     price: Any
@@ -62,7 +62,7 @@ def _basis(columns: np.ndarray) -> np.ndarray:
     return U[:, sizes > _SPANNED]
 
 
-def _terms(penalty: Any, x: Any) -> Terms:
+def _terms(penalty: Any, x: Any) -> ColumnCosts:
     flat, zeros = penalty.on(x), np.zeros(len(x))
 
     def full(value: Any, absent: float) -> np.ndarray:
@@ -71,7 +71,9 @@ def _terms(penalty: Any, x: Any) -> Terms:
     weights = full(flat.weights, 1)
     costs = (weights * full(value, 0) for value in (flat.lam, flat.l1, flat.l2))
     price, l1, l2 = costs
-    return Terms(price, l1, l2, full(flat.lower, -np.inf), full(flat.upper, np.inf), weights > 0)
+    return ColumnCosts(
+        price, l1, l2, full(flat.lower, -np.inf), full(flat.upper, np.inf), weights > 0
+    )
 
 
 class Model:
@@ -97,7 +99,7 @@ class Model:
         if not self.kept.size:
             raise ValueError("certify has no choice to prove: no penalised column adds anything.")
         self.unit = unit = 1 / left[self.kept]
-        own = Terms(*(a[self.kept] for a in terms))
+        own = ColumnCosts(*(a[self.kept] for a in terms))
         self.terms = own._replace(
             l1=own.l1 * unit, l2=own.l2 * unit**2, lower=own.lower / unit, upper=own.upper / unit
         )

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from jaxprox.core.trees import take
 from jaxprox.subsets.proofs.batches import in_batches, round_size
-from jaxprox.subsets.proofs.model import FREE, IN, OUT, Model, Terms
+from jaxprox.subsets.proofs.model import FREE, IN, OUT, ColumnCosts, Model
 from jaxprox.subsets.proofs.pool import Nodes, Outcome
 from jaxprox.subsets.proofs.relaxation import Bounds, Relaxation, bounded
 
@@ -81,7 +81,7 @@ class Perspective:
         )
         rho = rho if model.terms.l2.any() else 0.05 if model.logistic else 0.3
         inverses = _inverses(table * np.sqrt(bend), rho)
-        own = Terms(*(np.pad(a[index], empty) for a in model.terms))
+        own = ColumnCosts(*(np.pad(a[index], empty) for a in model.terms))
         eps = 64 * (model.rounding + np.finfo(self.data[0].dtype).eps * len(model.A) ** 0.5)
         outside = np.bincount(index, minlength=p) == 0
         rest = jax.device_put((outside, table, own, *inverses, rho, model.most, model.scale, eps))

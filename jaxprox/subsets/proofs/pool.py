@@ -23,7 +23,7 @@ class Outcome(NamedTuple):
     x: np.ndarray | None  # a point that seems to beat the cutoff
 
 
-class Pool:
+class OpenNodes:
     """It holds `POOL_BYTES`. Beyond that the worst nodes go, and `dropped` bounds them."""
 
     def __init__(self, root: Nodes) -> None:

@@ -16,7 +16,7 @@ from jaxtyping import Array
 from jaxprox.core.trees import matmul, with_precision
 from jaxprox.runtime.linalg import solve_each
 from jaxprox.runtime.programs import program
-from jaxprox.subsets.proofs.model import FREE, IN, OUT, Rows, Terms
+from jaxprox.subsets.proofs.model import FREE, IN, OUT, ColumnCosts, Rows
 
 _OVERSHOOT = 1.6
 
@@ -26,10 +26,10 @@ class Relaxation(NamedTuple):
 
     A: Any
     rows: Rows
-    terms: Terms
+    terms: ColumnCosts
     outside: Any  # a mask of the columns that are not in the working set
     table: Any
-    own: Terms  # on the working set. An empty place has the box [0, 0].
+    own: ColumnCosts  # on the working set. An empty place has the box [0, 0].
     inverse: Any  # of the bound on the Hessian, plus `rho`
     thin: Any  # in its place, with few rows: it is `1/rho` less the product of this pair
     rho: Any
@@ -54,11 +54,11 @@ class Bounds(NamedTuple):
     wanted: Any  # the same, for each column
 
 
-def _row(terms: Terms) -> Terms:
+def _row(terms: ColumnCosts) -> ColumnCosts:
     return jax.tree.map(lambda a: a[None], terms)
 
 
-def _envelope(terms: Terms, c: Array, price: Array) -> tuple[Array, Array, Array]:
+def _envelope(terms: ColumnCosts, c: Array, price: Array) -> tuple[Array, Array, Array]:
     """On the side of `c`: the envelope's knee, its slope up to there, and the edge of the box."""
     near = jnp.maximum(jnp.where(c > 0, terms.lower, -terms.upper), 0)
     far = jnp.maximum(jnp.where(c > 0, terms.upper, -terms.lower), 0)
@@ -68,11 +68,11 @@ def _envelope(terms: Terms, c: Array, price: Array) -> tuple[Array, Array, Array
     return knee, jnp.where(knee > 0, price / knee, 0) + terms.l2 * knee + terms.l1, far
 
 
-def _share(terms: Terms, z: Array, price: Array) -> Array:
+def _share(terms: ColumnCosts, z: Array, price: Array) -> Array:
     return jnp.where(z == 0, 0, jnp.minimum(jnp.abs(z) / _envelope(terms, z, price)[0], 1))
 
 
-def _prox(terms: Terms, marks: Array, c: Array, price: Array, step: Array) -> Array:
+def _prox(terms: ColumnCosts, marks: Array, c: Array, price: Array, step: Array) -> Array:
     knee, slope, far = _envelope(terms, c, price)
     size = jnp.abs(c)
     paid = jnp.maximum(size - step * terms.l1, 0) * (1 / (1 + 2 * step * terms.l2))
@@ -81,7 +81,7 @@ def _prox(terms: Terms, marks: Array, c: Array, price: Array, step: Array) -> Ar
     return jnp.where(marks == IN, inside, jnp.where(marks == OUT, 0, jnp.where(c > 0, free, -free)))
 
 
-def _conjugate(terms: Terms, v: Array) -> Array:
+def _conjugate(terms: ColumnCosts, v: Array) -> Array:
     """The most that a coordinate in use can make of the pull `v`, less its price."""
     pull = v - jnp.clip(v, -terms.l1, terms.l1)
     z = pull * (0.5 / jnp.maximum(terms.l2, jnp.finfo(v.dtype).tiny ** 0.5))

@@ -17,7 +17,7 @@ def negligible(v: Any) -> float:
     return 2 * epsilon(v) ** (2 / 3)
 
 
-def unit_count(penalty: Counting, p: int) -> int:
+def item_count(penalty: Counting, p: int) -> int:
     return p if isinstance(penalty, L0) else penalty.groups.count
 
 
@@ -40,14 +40,14 @@ def shrinkage_slope(penalty: Counting, v: Array) -> Array:
 class Prices(NamedTuple):
     """What the count adds to the objective in a move. Infinity forbids the move."""
 
-    add: Array  # for each unit
+    add: Array  # for each item
     drop: Array  # for each slot
     swap_in: Array
     swap_out: Array
 
 
-class Units(NamedTuple):
-    """`members` has a row of coordinates for each unit, padded with `p`."""
+class Items(NamedTuple):
+    """`members` has a row of coordinates for each item, padded with `p`."""
 
     members: Array
     price: Array
@@ -56,8 +56,8 @@ class Units(NamedTuple):
     most: Any
 
     @classmethod
-    def of(cls, penalty: Counting, p: int) -> "Units":
-        count, budget = unit_count(penalty, p), penalty.budget
+    def of(cls, penalty: Counting, p: int) -> "Items":
+        count, budget = item_count(penalty, p), penalty.budget
         members = jnp.arange(p)[:, None] if isinstance(penalty, L0) else penalty.groups.members()
         price = jnp.broadcast_to(budget.price, (count,))
         least = 0 if budget.least is None else budget.least
@@ -72,11 +72,11 @@ class Units(NamedTuple):
         return jnp.any(gather(v, self.members) != 0, axis=-1)
 
     def sizes(self, v: Array) -> Array:
-        """Each unit's largest coordinate, or infinity for a free unit."""
+        """Each item's largest coordinate, or infinity for a free item."""
         return jnp.where(self.counted, jnp.max(jnp.abs(gather(v, self.members)), -1), jnp.inf)
 
     def slots(self, sizes: Array, capacity: int) -> Array:
-        """The free units, then the largest that the count allows, padded with `total`."""
+        """The free items, then the largest that the count allows, padded with `total`."""
         sizes, index = jax.lax.top_k(sizes, capacity)
         allowed = jnp.arange(capacity) < self.most + jnp.sum(~self.counted)
         return jnp.where((sizes > 0) & allowed, index, self.total).astype(jnp.int32)
@@ -85,7 +85,7 @@ class Units(NamedTuple):
         return self.members.at[slots].get(mode="fill", fill_value=p)
 
     def prices(self, slots: Array) -> Prices:
-        """Below the lower bound, units are already paid for."""
+        """Below the lower bound, items are already paid for."""
         held = gather(self.counted, slots)
         count, own = jnp.sum(held), gather(self.price, slots)
         room = jnp.any(slots == self.total) & ((count < self.most) | ~self.counted)
