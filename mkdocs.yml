@@ -4,6 +4,8 @@ nav:
   - The problem: problem.md
   - Which solver?: solvers.md
   - Losses, penalties and sets: penalties.md
+  - Quadratic programs: qp.md
+  - Many starts: multistart.md
   - Best subset: subset.md
   - Choosing λ: selection.md
   - Batching and devices: batching.md
