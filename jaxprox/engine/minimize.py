@@ -184,8 +184,10 @@ def minimize(
         solution = solve_resumably(problem if smoothing is None else stop_gradient(problem), resume)
         solution = solution if smoothing is None else attached(problem, {}, solution, smoothing)
     else:
-        solution = attached(problem, {}, solve(stop_gradient(problem)), smoothing)
-    return reported(_with_duals(problem, {}, with_aux(problem, {}, solution)), problem, warn)
+        solution = _with_duals(
+            problem, {}, attached(problem, {}, solve(stop_gradient(problem)), smoothing)
+        )
+    return reported(with_aux(problem, {}, solution), problem, warn)
 
 
 @on_any_mesh
