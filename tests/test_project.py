@@ -35,7 +35,14 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p, "python")], ids=lambda p: p.name)
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name != "README.md"))
+        for page in PAGES
+        if blocks(page, "python")
+    ],
+)
 def test_the_code_on_a_page_runs_with_jax_as_it_comes(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     with enable_x64(False), jax.numpy_rank_promotion("allow"):

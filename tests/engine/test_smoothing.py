@@ -85,7 +85,10 @@ def test_a_layer_learns_its_price_only_with_smoothing():
     parts = (lambda y: jp.LeastSquares(np.eye(20), y)), jp.L0(0.2), "lam"
     with pytest.warns(UserWarning, match="smoothing"):
         jp.nn.SolveLayer(*parts)
-    layer, adam = jp.nn.SolveLayer(*parts, smoothing=jp.Relative(0.1)), optax.adam(0.2, b2=0.9)
+    layer, adam = (
+        jp.nn.SolveLayer(*parts, smoothing=jp.Relative(0.1)),
+        optax.adam(optax.linear_schedule(0.5, 0, 60), b2=0.9),
+    )
 
     @eqx.filter_jit
     def step(layer, state):

@@ -10,6 +10,8 @@ from raw_tables import N, P, Raw
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.slow
+
 FREE = np.append(np.ones(P), 0)
 slow = pytest.mark.slow
 

@@ -9,6 +9,8 @@ from problems import by_cvxpy, close, regression
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.slow
+
 rng = np.random.default_rng(0)
 P = 9
 GROUPS, WEIGHTS = np.arange(P) // 3, np.array([1.0, 2.0, 0.5])
@@ -71,7 +73,6 @@ def test_value_prox_and_derivative(name):
     close(z[:4], prox(points), 1e-5)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", CONVEX)
 def test_a_solve_on_uneven_columns_and_its_derivative(name):
     penalty, shape, term = CONVEX[name]

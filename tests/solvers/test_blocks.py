@@ -8,6 +8,8 @@ from problems import close, l1_logistic, lasso, regression, rosenbrock
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.slow
+
 A, b = regression(2, n=60, p=8, noise=2.0)
 LABELS = [2, 0, 2, 1, 2, 0, 2, 2]
 

@@ -10,6 +10,8 @@ from scipy.special import expit
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.slow
+
 MEANS = {jp.LeastSquares: lambda z: z, jp.Logistic: expit, jp.Poisson: np.exp}
 
 
@@ -47,7 +49,6 @@ def test_wide_paths_with_duplicates_and_separable_classes(kind, ratio, p, dtype)
         assert path.steps.sum() < 1000
 
 
-@pytest.mark.slow
 def test_a_support_beyond_the_capacity():
     A, b = regression(1, 60, 40, k=30)
     loss, solver, lams = jp.LeastSquares(A, b), jp.ActiveSetNewton(capacity=8), [90.0, 1.0]
@@ -55,7 +56,6 @@ def test_a_support_beyond_the_capacity():
     close(jp.path(loss, jp.L1(), lams, solver=solver).x, [lasso(A, b, lam) for lam in lams], 1e-6)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("entries", [0, 2**21])
 def test_sparse_data(entries, monkeypatch):
     monkeypatch.setattr("jaxprox.solvers.newton.working_set._DENSE_ENTRIES", entries)
@@ -65,7 +65,6 @@ def test_sparse_data(entries, monkeypatch):
     assert_optimal(jp.Logistic, A, y, path.x, np.outer(path.lams, w))
 
 
-@pytest.mark.slow
 def test_bounds_groups_and_concave_penalties():
     A, b = regression(2, 50, 12, k=5, noise=1.0)
     loss, labels = jp.LeastSquares(A, b), np.arange(12) // 3
@@ -84,7 +83,6 @@ def test_bounds_groups_and_concave_penalties():
     assert_optimal(jp.LeastSquares, A, b, path.x, slopes)
 
 
-@pytest.mark.slow
 def test_a_path_jits_batches_and_differentiates():
     A, b = regression(noise=2.0)
 
@@ -100,7 +98,6 @@ def test_a_path_jits_batches_and_differentiates():
     close(slopes[0], -np.linalg.solve(hessian, np.sign(x[abs(x) > 1e-9])).sum(), 1e-4)
 
 
-@pytest.mark.slow
 def test_groups_with_columns_in_common_need_no_fallback(monkeypatch):
     rng = np.random.default_rng(0)
     A = (rng.uniform(size=(60, 30)) < 0.2)[:, np.sort(rng.integers(0, 30, 150))] * 1.0

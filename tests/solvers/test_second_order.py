@@ -6,6 +6,8 @@ from problems import close, iterates, l1_logistic, lasso, regression, rosenbrock
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.slow
+
 A, b = regression(2, n=60, p=8, noise=2.0, correlation=0.8)
 SOLVERS = [
     jp.ProximalQuasiNewton(),
@@ -30,7 +32,6 @@ def test_l1_logistic_regression(solver):
 
 
 @pytest.mark.parametrize("solver", [SOLVERS[i] for i in (0, 2, 4, 6, 7, 8)])
-@pytest.mark.slow
 def test_rosenbrock_in_a_box(solver):
     sol = jp.minimize(rosenbrock, jp.Box(-2, 0.8), np.full(3, -1.0), solver, max_steps=50_000)
     x = np.asarray(sol.x)
@@ -77,7 +78,6 @@ def test_the_limited_memory_forms_equal_dense_bfgs():
     close(metric.solve(memory, d), np.linalg.solve(G, d), 1e-10)
 
 
-@pytest.mark.slow
 def test_a_million_coordinates():
     rng = np.random.default_rng(2)
     weights, target = rng.uniform(1, 2, 10**6), rng.normal(size=10**6)

@@ -14,6 +14,8 @@ from sklearn.linear_model import QuantileRegressor
 import jaxprox as jp
 from jaxprox.sklearn import ProximalEstimator
 
+pytestmark = pytest.mark.slow
+
 rng = np.random.default_rng(0)
 A, b = regression(n=40, p=12)
 D = np.diff(np.eye(12), axis=0)
@@ -71,7 +73,6 @@ def test_the_default_call_agrees_with_cvxpy(name, dtype):
     agrees_with_cvxpy(CASES[name], dtype)
 
 
-@pytest.mark.slow
 def test_a_long_stiff_trend():
     agrees_with_cvxpy(trend(600, 200.0), float)
 
@@ -120,7 +121,6 @@ def test_batches_paths_and_checkpoints(tmp_path):
     close(jp.minimize(loss, jp.L1(0.5).of(D), resume=done.checkpoint).x, right[2], 1e-6)
 
 
-@pytest.mark.slow
 def test_estimators_folds_and_unrolled_solves():
     model = ProximalEstimator(penalty=jp.L1(0.05).of(D)).fit(A + 3, b)
     centred = squares(A - A.mean(0), b - b.mean())

@@ -8,6 +8,8 @@ from problems import close, l1_logistic, lasso, regression, uneven
 
 import jaxprox as jp
 
+pytestmark = pytest.mark.slow
+
 LAM, CD = 0.6, jp.CoordinateDescent()
 
 
@@ -72,7 +74,6 @@ def test_local_search_under_jit():
     assert best_exchange(A, b, np.asarray(sol.x), 1, False) >= sol.value - 1e-8
 
 
-@pytest.mark.slow
 def test_the_report_agrees_with_enumeration():
     seen = set()
     A, b = uneven(3, p=7)
@@ -104,7 +105,6 @@ def test_the_report_agrees_with_enumeration():
     assert not jp.optimality(loss, penalty, 1.01 * x).stationary
 
 
-@pytest.mark.slow
 def test_local_search_in_single_precision():
     A, b = uneven(4)
     sol = jp.local_search(jp.LeastSquares(A.astype("f"), b.astype("f")), jp.L0(LAM), refit=True)
@@ -112,7 +112,6 @@ def test_local_search_in_single_precision():
     assert best_exchange(A, b, np.asarray(sol.x, float), 1, True) >= (1 - 1e-4) * sol.value
 
 
-@pytest.mark.slow
 def test_the_report_on_groups_with_a_logistic_loss():
     A, b = regression(5, n=60, p=6, noise=2.0)
     labels, signs = np.arange(6) // 2, np.sign(b)
