@@ -64,7 +64,7 @@ def test_a_batch_equals_single_solves_and_a_nan_start_fails_alone():
     starts[5, 2] = np.nan
     loss, penalty = jp.LeastSquares(A[:10], b[:10]), jp.L0(0.3, l2=0.05)
     with pytest.warns(jp.ConvergenceWarning, match="1 of 37"):
-        sols = jp.multistart(loss, penalty, starts, tile=16)
+        sols = jp.multistart(loss, penalty, starts, jp.Auto(jp.NPG()), tile=16)
     assert sols.status[5] == jp.Status.non_finite
     good = np.delete(np.arange(37), 5)
     singles = [jp.minimize(loss, penalty, x0) for x0 in starts[good]]
