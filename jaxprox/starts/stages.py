@@ -132,9 +132,11 @@ def solve_starts(staging: Staging, xs: Any) -> Solution:
     count, limit = lane_count(start_leaves(xs)), on_host(problem.options.max_steps)
     steps, stats = repeated((np.int32(0), blank(problem).stats), count)
     wanted: Any = np.ones(count, bool)
-    if search is None:  # then only a start with too many nonzeros for the moves needs a search
-        room, A = capacity_of(problem), getattr(problem.loss, "A", None)
+    if by_supports:  # then only a start with too many nonzeros for the moves needs a search
+        room = capacity_of(problem)
         wanted = on_host(held_by(problem, xs)) > room.now if room.now < room.limit else ~wanted
+    if search is None:
+        A = getattr(problem.loss, "A", None)
         search = _narrowed(problem) if isinstance(A, jax.Array) and A.size >= _LARGE else problem
     tols = [_ROUGH_TOL if by_supports else None]
     if isinstance(search.solver, RoundedNPG):
