@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.closure import Function
-from jaxprox.core.component import data
+from jaxprox.core.component import data, static
 from jaxprox.core.inputs import as_data, require_finite, working_dtype
 from jaxprox.core.sparse import bcoo, is_sparse
 from jaxprox.core.trees import matmul, replace
@@ -113,6 +113,7 @@ class Sparse(Matrix):
 
     down: Chunks | None = None  # the columns
     across: Chunks | None = None  # the rows
+    is_top_heavy: bool = static(default=False)  # whether its longest columns are nearly dense
 
     def by_columns(self) -> "Sparse":
         if self.down is not None:

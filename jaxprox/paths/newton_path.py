@@ -20,7 +20,7 @@ from jaxprox.solvers.newton.descent import descend
 from jaxprox.solvers.newton.kinks import kinks_of
 from jaxprox.solvers.newton.solver import CAPACITY
 from jaxprox.solvers.newton.system import System
-from jaxprox.solvers.newton.working_set import choose, is_dense, table_of
+from jaxprox.solvers.newton.working_set import choose, is_dense, sparse_capacities, table_of
 
 _FULL = 0.85  # the share of the capacity that the support may take
 _MANY_ROWS = 2**14  # from here on, shorter products repay one more program
@@ -128,19 +128,20 @@ def _followed(problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: i
 
 def newton_points(problem: Problem[Any, Any], lams: Array, capacity: int | None) -> Trail:
     """For a problem in its working variables, and falling `lams`. Some may be left unsolved."""
-    p, dense = len(problem.x0), is_dense(problem.loss.operator)
-    trail, grows = (
-        Trail.start(problem.x0, len(lams)),
-        capacity is None and not is_traced((problem, lams)),
-    )
-    if grows and dense and problem.loss.target.size >= _MANY_ROWS:
-        capacity = CAPACITY // 4
-    elif grows and not dense and p >= _MANY_ROWS:
-        capacity = 4 * CAPACITY
-    capacity = capacity or (CAPACITY // 2 if grows and p > CAPACITY else CAPACITY)
-    while True:
-        capacity = p if grows and p < (1.3 if dense else 4) * capacity else min(capacity, p)
-        trail = _followed(problem, lams, trail, capacity)
-        if not grows or capacity == p or trail.reached == len(lams):
-            return trail
-        capacity *= 2 if dense else 16
+    p, A, trail = len(problem.x0), problem.loss.operator, Trail.start(problem.x0, len(lams))
+    if capacity is not None or is_traced((problem, lams)):
+        return _followed(problem, lams, trail, min(capacity or CAPACITY, p))
+    if is_dense(A):
+        first = CAPACITY // (
+            4 if problem.loss.target.size >= _MANY_ROWS else 2 if p > CAPACITY else 1
+        )
+        sizes = [
+            size for size in (first << i for i in range(p.bit_length())) if 1.3 * size <= p
+        ] + [p]
+    else:
+        A, sizes = sparse_capacities(A, CAPACITY)
+        problem = replace(problem, loss=replace(problem.loss, A=A))
+    for size in sizes:
+        if (trail := _followed(problem, lams, trail, size)).reached == len(lams):
+            break
+    return trail

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxprox.core.component import static
@@ -15,6 +16,7 @@ from jaxprox.losses.operators import Operator
 from jaxprox.solvers.newton.kinks import Face, Kinks
 
 _DENSE_ENTRIES = 2**21  # a working set of a sparse matrix is dense up to this size
+_TOP_HEAVY = 0.03  # the share of the rows in which the longest columns have an entry
 _SKEW = (
     0.75  # the columns in use tend to be long, so a share `s` of them gets `s^_SKEW` of the room
 )
@@ -71,7 +73,25 @@ def is_dense(A: Any) -> bool:
 
 
 def _stays_sparse(A: Any, capacity: int) -> bool:
-    return not is_dense(A) and A.matrix.shape[0] * capacity > _DENSE_ENTRIES
+    if is_dense(A):
+        return False
+    return A.matrix.shape[0] * capacity > _DENSE_ENTRIES * (8 if A.is_top_heavy else 1)
+
+
+def sparse_capacities(A: Any, first: int) -> tuple[Any, list[int]]:
+    """A concrete sparse matrix, and the few sizes of working set that its path should try.
+
+    The common words of a text are in many rows, and are the ones that a model uses. They would not
+    fit a sparse working set, and a dense one has a far better preconditioner.
+    """
+    (n, p), width = A.matrix.shape, A.down.values.shape[1]
+    longest = width * np.sort(np.diff(np.asarray(A.down.firsts)))[-first:]
+    A = replace(A, is_top_heavy=bool(np.mean(longest) > _TOP_HEAVY * n))
+    if A.is_top_heavy or not _stays_sparse(A, 2 * first):
+        sizes = [size for size in (first, 3 * first) if not _stays_sparse(A, size)]
+    else:
+        sizes = [4 * first, 64 * first]
+    return A, [size for size in sizes if 4 * size < p] + [p]
 
 
 def _room(A: Any, capacity: int) -> int:
