@@ -128,11 +128,12 @@ def portfolios() -> Iterator[list[Any]]:
 
 
 def others() -> Iterator[list[Any]]:
-    for sizes in [(20, 20, 5, 256), (50, 50, 0, 128), (100, 100, 10, 32)]:
+    for sizes in [(20, 20, 5, 256), (50, 50, 0, 128)]:
         for axes in (IN_Q, (0,) * 6):
             data = random_qps(*sizes, axes == IN_Q)
             exact, row = references(data, axes), [sizes, "shared" if axes == IN_Q else "own"]
             for name in ("jaxprox", "osqp", "moreau", "cvxpylayers"):
+                jax.config.update("jax_enable_x64", False)  # which a peer has switched on
                 try:
                     if name == "osqp":
                         job, _, error = tuned(qp_peers.osqp, axes, data, exact)

@@ -18,7 +18,7 @@ from harness import import_jaxopt, race, timed
 
 import jaxprox as jp
 
-STARTS, LOOPED = 512, 96
+STARTS, LOOPED = 128, 64
 RNG = np.random.default_rng(0)
 
 
@@ -31,7 +31,7 @@ class Task(NamedTuple):
 
 def mixture() -> Task:
     centres = 4 * RNG.normal(size=(6, 2))
-    points = centres[RNG.choice(6, 300, p=np.arange(1, 7) / 21)] + RNG.normal(size=(300, 2))
+    points = centres[RNG.choice(6, 150, p=np.arange(1, 7) / 21)] + RNG.normal(size=(150, 2))
 
     def loss(x: Any) -> Any:
         distances = jnp.sum((points[:, None] - x[:12].reshape(1, 6, 2)) ** 2, axis=2)
