@@ -112,7 +112,7 @@ def main() -> None:
         speeds = [row[3] for row in real]
         print(f"Real tables: geometric mean {geometric_mean(speeds):.1f}, worst {min(speeds):.1f}")
     if args.only in (None, "own"):
-        names = ["jaxprox", "with prune=0.75", "jaxopt", "SciPy"]
+        names = ["jaxprox", "with prune=0.75", "with PANOC()", "jaxopt", "SciPy"]
         header = [
             "Function",
             "First, s",

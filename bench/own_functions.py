@@ -18,7 +18,7 @@ from harness import import_jaxopt, race, timed
 
 import jaxprox as jp
 
-STARTS, LOOPED = 128, 64
+STARTS = 64
 RNG = np.random.default_rng(0)
 
 
@@ -88,7 +88,7 @@ def by_scipy(task: Task) -> Callable[[], Any]:
         return scipy.optimize.minimize(lambda x: tuple(map(np.asarray, both(x))), x0, **options).fun
 
     both(task.starts[0])
-    return lambda: np.array([one(x0) for x0 in task.starts[:LOOPED]])
+    return lambda: np.array([one(x0) for x0 in task.starts])
 
 
 def pruned(task: Task) -> np.ndarray:
@@ -101,6 +101,7 @@ def times_to_target() -> Iterator[list[Any]]:
     for make in (mixture, phase_retrieval, factorisation, curve_fit):
         task = make()
         jobs = {"jaxprox": lambda task=task: jp.multistart(*task[:3], warn=False).value}
+        jobs["PANOC"] = lambda task=task: jp.multistart(*task[:3], jp.PANOC(), warn=False).value
         jobs |= {"prune": functools.partial(pruned, task), "jaxopt": by_jaxopt(task)}
         first = [timed(job)[0] for job in jobs.values()][0]
         results = race(jobs | ({"SciPy": by_scipy(task)} if task.bounds else {}), 1)
@@ -111,5 +112,5 @@ def times_to_target() -> Iterator[list[Any]]:
                 tries = max(1, np.log(0.01) / np.log1p(-share)) if share else np.inf
             needed[name] = float(1e3 * tries * seconds / len(values))
         peer = min(needed["jaxopt"], needed.get("SciPy", np.inf))
-        cells = [needed.get(name, "") for name in ("jaxprox", "prune", "jaxopt", "SciPy")]
+        cells = [needed.get(name, "") for name in ("jaxprox", "prune", "PANOC", "jaxopt", "SciPy")]
         yield [make.__name__, first, *cells, peer / needed["jaxprox"]]
