@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.krylov import least_squares
-from jaxprox.core.trees import epsilon, max_abs, stop_gradient
+from jaxprox.core.trees import epsilon, max_abs, reduced, stop_gradient
 from jaxprox.qp.active_set import corrected
 from jaxprox.qp.form import QP
 from jaxprox.qp.method import Answer
@@ -42,7 +42,10 @@ def _solved(qp: QP, answer: Answer, rhs: Array) -> Array:
             scale * least_squares(lambda v: _product(qp, held, v), own, eps**0.75, 40 * n + 200)[0]
         )
 
-    return rarely(found.size > eps**0.35, slowly, jnp.concatenate([found.x, found.y]))
+    # At a vertex `dx` is only rounding, which an optimiser such as Adam would follow.
+    (move, force), _ = reduced([jnp.pad(found.x, (0, len(held))), jnp.pad(found.y, (0, n))], [])
+    dx = jnp.where(move <= eps**0.8 * force, 0, found.x)
+    return rarely(found.size > eps**0.35, slowly, jnp.concatenate([dx, found.y]))
 
 
 def _product(qp: QP, held: Array, v: Array) -> Array:

@@ -94,6 +94,7 @@ def test_failed_lanes_and_ties_leave_a_shared_gradient_alone():
     assert status.tolist() == [0, jp.Status.infeasible, 0] and np.isfinite(dG).all()
     close(dh, [[1, -2, 0], [0, 0, 0], [2, 0, 0]])
     close(dc, 0)
+    assert not np.any(dc[:2])
 
 
 def test_every_way_of_writing_rows_and_the_order_of_the_multipliers():
