@@ -1,6 +1,6 @@
 """Takes our programs through the real compilers for a TPU v5e, a T4 and an A100, with no device.
 
-python bench/accelerators.py --target tpu|t4|a100 [--only multistart ...] [--eager]
+python bench/accelerators.py --target tpu|t4|a100 [--only multistart ...] [--eager] [--small]
 
 It needs `jax[tpu]` or `jax[cuda12]`. What it prints are compile times on this CPU, counts from the
 compiled text, and estimates. Nothing runs on an accelerator. It fails if any program does.
@@ -10,6 +10,7 @@ import argparse
 import math
 import os
 import re
+import sys
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -28,7 +29,8 @@ import jaxprox as jp  # noqa: E402
 from jaxprox.runtime import programs, roofline  # noqa: E402
 from jaxprox.sklearn import BestSubsetRegressor  # noqa: E402
 
-N, P, LANES, TRIALS = 500, 2000, 4096, 85  # the main job, and its trials for each start
+SMALL = "--small" in sys.argv  # a TPU's compiler takes minutes over large products
+N, P, LANES, TRIALS = (112, 128, 32, 85) if SMALL else (500, 2000, 256, 85)  # a tile of `LANES`
 NAMES = {"tpu": "TPU v5 lite", "t4": "T4", "a100": "A100"}
 # From NVIDIA's data sheets: compute capability, multiprocessors, their threads and shared memory,
 # the L2 cache, the memory and the clock.
@@ -83,8 +85,15 @@ def starts(penalty: Any, **options: Any) -> Callable[..., Any]:
     return lambda A, b, xs: jp.multistart(jp.LeastSquares(A, b), penalty, xs, **options).x
 
 
+def wide_tile(A: Any, b: Any, xs: Any) -> Any:
+    """An accelerator's default tile, and more starts than it holds."""
+    return starts(jp.L0(0.05), solver=jp.NPG(), tile=4096)(
+        A[:20, :30], b[:20], jnp.resize(xs, (5000, 30))
+    )
+
+
 def slope(layer: Callable[..., Any]) -> Callable[..., Any]:
-    return jax.grad(lambda A, b, xs: jnp.sum(jax.vmap(layer, (None, 0))(A, xs[:1024]) ** 2))
+    return jax.grad(lambda A, b, xs: jnp.sum(jax.vmap(layer, (None, 0))(A, xs[:LANES]) ** 2))
 
 
 def qp(A: Any, q: Any) -> Any:
@@ -103,6 +112,7 @@ def jitted(target: str) -> dict[str, Callable[..., Any]]:
         "multistart": starts(jp.L0(0.05)),
         "NPG": starts(jp.L0(0.05), solver=jp.NPG()),
         "rounded": starts(jp.L1(0.05), search_dtype=rounded),
+        "wide tile": wide_tile,
         "lasso layer": coded(jp.L1(0.1)),
         "smoothed layer": coded(jp.L0(max_nonzero=20), smoothing=0.1),
         "qp layer": slope(qp),
@@ -178,6 +188,7 @@ def main() -> None:
     parser.add_argument("--target", choices=NAMES, default="tpu")
     parser.add_argument("--only", nargs="*", choices=jitted("tpu"), default=list(jitted("tpu")))
     parser.add_argument("--eager", action="store_true", help="the programs of eager calls too")
+    parser.add_argument("--small", action="store_true", help="on a 112 × 128 matrix")
     args = parser.parse_args()
     where, name = chip(args.target), NAMES[args.target]
     given = [
@@ -198,7 +209,7 @@ def main() -> None:
             "multistart": LANES,
             "NPG": LANES,
             "rounded": LANES,
-            "lasso layer": 1024,
+            "lasso layer": LANES,
         }.get(call)
         return [
             call,
@@ -207,9 +218,8 @@ def main() -> None:
             *((kernels, moved / lanes / 1e3) if lanes else ("", "")),
         ]
 
-    # The memory is that of a device, so that the tiles are as wide as they would be there.
     with jp.device_profile("tpu" if args.target == "tpu" else "gpu") as known:
-        layout = jp.DeviceProfile(**vars(known) | {"memory": 2**31})
+        layout = jp.DeviceProfile(**vars(known) | {"memory": 2**31, "tile": LANES})
     with jp.device_profile(layout):
         header = [
             f"Jitted, for {name}",
@@ -231,7 +241,9 @@ def main() -> None:
         count = sum(map(len, times.values()))
         print(f"\n{count} eager programs compiled. The slowest, over the bare loop:")
         print(", ".join(f"{label} {max(times[label]):.1f}" for label in worst))
-    both = (1e3 * roofline.estimate(name, N, P, 512, 512 * TRIALS, fast) for fast in (False, True))
+    both = (
+        1e3 * roofline.estimate(name, 500, 2000, 512, 512 * TRIALS, fast) for fast in (False, True)
+    )
     print("\nEstimate for 512 starts: {:.1f} ms, or {:.1f} ms with a rounded search.".format(*both))
 
 
