@@ -69,12 +69,15 @@ def working_dtype(dtype: Any) -> np.dtype:
 def canonical(tree: PyTree) -> PyTree:
     """Python floats as arrays, and NumPy arrays in the types that JAX now works in.
 
-    JAX remembers how it converted an array, which goes wrong if `jax_enable_x64` then changes.
+    JAX remembers how it converted an array, which goes wrong if `jax_enable_x64` then changes. And
+    some versions hand a custom rule its constants in a type of their own.
     """
 
     def convert(leaf: Any) -> Any:
         if type(leaf) is float:
             return jnp.asarray(leaf)
+        if not isinstance(leaf, jax.Array | np.generic | type) and hasattr(leaf, "weak_type"):
+            leaf = np.asarray(leaf) if hasattr(leaf, "__array__") and not is_traced(leaf) else leaf
         if isinstance(leaf, np.ndarray):
             require_unmasked(leaf, "An argument")
             return leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)

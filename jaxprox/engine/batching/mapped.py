@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxprox.core.inputs import canonical
 from jaxprox.core.trees import is_traced, size, take
 from jaxprox.engine.batching.axes import Varying, lane_count, named_leaves, with_lane
 from jaxprox.engine.iteration.rounds import blank
@@ -54,6 +55,7 @@ def as_one_batch(run: Run, problem: Problem, varying: Varying, width: int | None
 
     @solved.def_vmap
     def _(count: int, batched: Any, leaves: Varying, varying: Varying) -> Any:
+        leaves, varying = canonical((leaves, varying))
         outer = {name: leaf for name, leaf in leaves.items() if batched[0][name]}
         first = with_lane(problem, leaves | take(outer, 0))
         outer = {name: leaf for name, leaf in outer.items() if name not in varying}

@@ -153,6 +153,7 @@ def _backward(
     smoothing: Any,
     method: Method,
 ) -> Any:
+    cotangents, model, rest, found, value = canonical((cotangents, model, rest, found, value))
     (g, g_value), x, parts = cotangents, found.x, eqx.partition(model, moving)
 
     def posed(model: Any, tilt: PyTree | None) -> Problem:
