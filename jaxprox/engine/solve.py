@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox.core.trees import is_staging, is_traced, only_if, replace, take
+from jaxprox.core.trees import is_staging, is_traced, only_if, replace, size, take
 from jaxprox.engine.batching.axes import Varying, across, lane_count, with_lane
 from jaxprox.engine.batching.mapped import as_one_batch
 from jaxprox.engine.batching.tiles import default_width, for_tiles, run_tiles
@@ -23,7 +23,10 @@ from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.engine.variables.working import Working, framed, restored
+from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program, program
+
+_FEW_COORDINATES = 4  # every check is then short
 
 
 def _part(varying: Varying, prefix: str) -> Varying:
@@ -87,14 +90,17 @@ class Lanes(NamedTuple):
     def _checked(self, solutions: Solution, wanted: Array, found: Any) -> Any:
         """`found`, with the check of each wanted lane put in. Those run a tile at a time."""
         order, total = jnp.nonzero(wanted, size=len(wanted))[0], jnp.sum(wanted)
+        # With no matrix to share, lanes gain little from each other, and all wait for the longest.
+        alone = not Frame.applies(self.problem.loss) and size(self.problem.x0) > _FEW_COORDINATES
+        width = 1 if alone and profile().cheap_loops else self.width
 
         def some(turn: Array, found: Any) -> Any:
-            index = order[jnp.minimum(turn * self.width + jnp.arange(self.width), total - 1)]
+            index = order[jnp.minimum(turn * width + jnp.arange(width), total - 1)]
             tile = self._replace(varying=take(self.varying, index))
             new = tile.each(rounds.checked, take(solutions, index))
             return jax.tree.map(lambda old, new: old.at[index].set(new), found, new)
 
-        return jax.lax.fori_loop(0, -(-total // self.width), some, found)
+        return jax.lax.fori_loop(0, -(-total // width), some, found)
 
     def restored(self, solution: Solution) -> Solution:
         if not self.varying:
@@ -141,11 +147,14 @@ def _round(problem: Problem, varying: Varying, width: int | None, plan: Plan) ->
     return new, lanes.restored(new), jnp.all(lanes.each(rounds.is_settled, new))
 
 
-@cold_program
 def _after(problem: Problem, varying: Varying, width: int | None, *rest: Any) -> tuple[Any, ...]:
     lanes = Lanes.of(problem, varying, width)
     plan, solution = lanes.after(*rest)
     return plan, solution, lanes.restored(solution)
+
+
+# The check of a small table is a few short products, but a user's function may cost anything.
+_AFTER_TABLE, _AFTER_FUNCTION = cold_program(_after), program(_after)
 
 
 def solve(problem: Problem, varying: Varying | None = None, width: int | None = None) -> Solution:
@@ -164,8 +173,9 @@ def solve(problem: Problem, varying: Varying | None = None, width: int | None = 
     if not problem.options.test.is_checked or settled:
         return result
     so_far = _for_lanes(rounds.blank(problem), varying)
+    after = _AFTER_TABLE if Frame.applies(problem.loss) else _AFTER_FUNCTION
     while True:
-        plan, so_far, result = _after(problem, varying, width, plan, so_far, new)
+        plan, so_far, result = after(problem, varying, width, plan, so_far, new)
         if np.all(np.asarray(plan.number) < 0):
             return result
         new = _round(problem, varying, width, plan)[0]
