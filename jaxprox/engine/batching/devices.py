@@ -1,17 +1,24 @@
-"""Splits the lanes of a batch over devices. Each runs its own loop, and they meet at the end."""
+"""Splits the lanes of a batch over devices or cores. Each runs a loop of its own."""
 
 from typing import Any
 
+import jax
+import numpy as np
 from jax.sharding import Mesh
 
 from jaxprox.core.inputs import is_sharded
-from jaxprox.engine.batching.axes import Varying
+from jaxprox.core.trees import take
+from jaxprox.engine.batching.axes import Varying, lane_count
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
-from jaxprox.runtime.lanes import on_devices
+from jaxprox.engine.variables.frame import Frame
+from jaxprox.runtime.lanes import as_jax, is_on_host, joined, on_devices, on_host
 from jaxprox.runtime.meshes import automatic
 from jaxprox.runtime.programs import program
+from jaxprox.runtime.threads import core_count, map_on_cores
+
+_LEAST_LANES = 16  # for each thread
 
 
 def as_lane_mesh(mesh: Mesh | None, loss: Any) -> Mesh | None:
@@ -30,9 +37,23 @@ def solve_lanes(
     problem: Problem, varying: Varying, tile: int | None, mesh: Mesh | None
 ) -> Solution:
     """`solve`, on the devices of a mesh from `as_lane_mesh`. Each gets the whole result."""
-    if mesh is None:
+    if mesh is not None:
+        return _on_devices(problem, varying, tile, mesh)
+    count = lane_count(varying)
+    parts = min(core_count(), count // _LEAST_LANES)
+    if parts < 2 or not _is_for_threads(problem, varying):
         return solve(problem, varying, tile)
-    return _on_devices(problem, varying, tile, mesh)
+    own = np.arange(-(-count // parts) * parts).clip(max=count - 1).reshape(parts, -1)
+    lanes = on_host(varying)
+    found = map_on_cores(lambda index: on_host(solve(problem, take(lanes, index), tile)), own)
+    return as_jax(take(joined(found), np.s_[:count]))
+
+
+def _is_for_threads(problem: Problem, varying: Varying) -> bool:
+    """XLA spreads a table's products over the cores, but not a function's many small kernels."""
+    if Frame.applies(problem.loss) or not is_on_host(problem, varying):
+        return False
+    return not any(getattr(a, "committed", False) for a in jax.tree.leaves((problem, varying)))
 
 
 @program
