@@ -6,7 +6,7 @@ call is traced, so those cannot change the answer.
 
 from typing import Any, NamedTuple
 
-from jaxprox.core.trees import is_real_vector
+from jaxprox.core.trees import is_complex, is_real_vector, replace
 from jaxprox.core.warnings import warn_caller
 from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.base import Penalty
@@ -15,6 +15,7 @@ from jaxprox.penalties.constraints.affine import Affine
 from jaxprox.penalties.constraints.polyhedron import Polyhedron
 from jaxprox.solvers.auto import Auto
 from jaxprox.solvers.base import Solver
+from jaxprox.solvers.second_order.projected_lbfgs import ProjectedLBFGS, takes_lbfgs
 
 _AUTO = Auto()
 QP_COORDINATES, QP_ROWS = 512, 2**14
@@ -45,6 +46,17 @@ def route(penalty: Penalty, solver: Any, stop: str, keep_best: bool) -> Route:
     if found.solver.splits and keep_best:
         raise ValueError(f"keep_best needs feasible iterates, which {name} lacks.")
     return found
+
+
+def for_many_starts(problem: Any) -> Any:
+    """The problem with the solver that `multistart` gives it.
+
+    A user's function has no columns to scale, so a gradient method would spend most of each start
+    in its valleys. Where the penalty allows, the default learns them by L-BFGS.
+    """
+    plain = problem.options.is_default and not isinstance(problem.loss, LinearModel)
+    fits = plain and takes_lbfgs(problem.penalty) and not is_complex(problem.x0)
+    return replace(problem, solver=ProjectedLBFGS()) if fits else problem
 
 
 def is_quadratic_program(problem: Any) -> bool:

@@ -21,6 +21,7 @@ from jaxprox.engine.minima import TOL
 from jaxprox.engine.minimize import attached, first_lane, with_aux
 from jaxprox.engine.problem import LossLike, PenaltyLike, finalise, make_problem
 from jaxprox.engine.report import reported
+from jaxprox.engine.route import for_many_starts
 from jaxprox.engine.solution import Label, Solution
 from jaxprox.runtime.lanes import as_jax
 from jaxprox.runtime.meshes import on_any_mesh
@@ -78,7 +79,8 @@ def multistart(
     """Solve one problem from many starts. `best()` picks the winner; `distinct()` counts minima.
 
     With `L0` or `GroupL0` on a table, the default solver takes each start through full-refit adds,
-    drops and swaps before it finishes it.
+    drops and swaps before it finishes it. On a function of your own, with a box, an ℓ1 term or no
+    penalty, it takes projected L-BFGS steps.
 
     Args:
         x0s: Every leaf has a leading axis of starts, and every field of the result gains it. A
@@ -123,6 +125,7 @@ def multistart(
         first, xs = first_lane(given, (None, None, 0))[0], canonical(given.x0)
         total = len(jax.tree.leaves(xs)[0])
     _check_limits(target, max_seconds, prune, keep, trace)
+    first = for_many_starts(first)
     problem, tile = finalise(first), None if tile is None else require_count(tile, "tile")
     staging = Staging(
         problem, for_search(first, search_dtype), tile, as_lane_mesh(mesh, given.loss)
@@ -147,7 +150,9 @@ def multistart(
         deadline = None if max_seconds is None else began + max_seconds
         found, census = run_eagerly(run, target, deadline, checkpoint, progress)
     found = with_aux(problem, {}, attached(problem, {}, found, smoothing))
-    found = reported(found, given, warn, "moves, then NPG" if has_supports(problem) else None)
+    found = reported(
+        found, given, warn, "moves, then NPG" if has_supports(problem) else problem.method
+    )
     if census is None:
         return found
     best = census.merged(TOL).best(census_room(problem))
