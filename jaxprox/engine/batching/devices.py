@@ -45,7 +45,7 @@ def solve_lanes(
         return solve(problem, varying, tile)
     own = np.arange(-(-count // parts) * parts).clip(max=count - 1).reshape(parts, -1)
     lanes = on_host(varying)
-    found = map_on_cores(lambda index: on_host(solve(problem, take(lanes, index), tile)), own)
+    found = map_on_cores(lambda index: on_host(solve(problem, take(lanes, index), tile)), [*own])
     return as_jax(take(joined(found), np.s_[:count]))
 
 

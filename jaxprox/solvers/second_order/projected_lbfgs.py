@@ -4,7 +4,7 @@ It is a two-metric projection (Bertsekas 1982), and for ℓ1 the orthant-wise me
 Gao (2007). A trial costs one gradient, and no lane of a batch waits for another's search.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -64,7 +64,7 @@ class ProjectedLBFGS(Solver):
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
         x, gradient, (pairs, length) = flatten(state.x), flatten(state.gradient), state.memory
-        kinks = Kinks(penalty.on(state.x), jnp.ones_like(x))
+        kinks = Kinks(cast(Coordinatewise, penalty).on(state.x), jnp.ones_like(x))
         face = kinks.face(x, gradient, 1.0)
         # What a gradient step takes to a wall goes there. Else the others could jam beside it.
         plain = -state.step_size * face.slope
