@@ -98,7 +98,9 @@ class Tables(NamedTuple):
         p = len(design.diagonal)
         used = fit.slots < p
         inverse = linalg.solve_triangular(fit.R, jnp.diag(used.astype(fit.x.dtype))) * used[:, None]
-        products = jax.vmap(design.correlate)(jnp.concatenate([fit.residual[None], fit.Q.T]))
+        # Under `vmap`, XLA's GPU compiler fails if it may fuse the joining into the product.
+        both = jax.lax.optimization_barrier(jnp.concatenate([fit.residual[None], fit.Q.T]))
+        products = jax.vmap(design.correlate)(both)
         Z = products[1:] * used[:, None]
         inside = scatter(jnp.zeros(p, bool), fit.slots, True)
         W = jnp.where(inside[None], fit.slots[:, None] == jnp.arange(p)[None], matmul(inverse, Z))
