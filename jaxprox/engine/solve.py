@@ -22,7 +22,7 @@ from jaxprox.engine.iteration.rounds import Plan
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.frame import Frame
-from jaxprox.engine.variables.working import Working, framed, restored
+from jaxprox.engine.variables.working import Working, for_framing, framed, restored
 from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program, program
 
@@ -166,7 +166,7 @@ def solve(problem: Problem, varying: Varying | None = None, width: int | None = 
         return _in_one_program(problem, varying, width)
     if problem.frame is None and _uses_frame(problem):
         on_columns = Frame.applies(problem.loss) or problem.solver.splits
-        frame, frames = _frames(problem, varying) if on_columns else (Frame(), {})
+        frame, frames = _frames(for_framing(problem), varying) if on_columns else (Frame(), {})
         problem, varying = replace(problem, frame=frame), varying | frames
     plan = _for_lanes(Plan.first(problem), varying)
     new, result, settled = _round(problem, varying, width, plan)

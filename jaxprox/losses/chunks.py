@@ -4,11 +4,17 @@ A product is then a gather, a sum along each chunk, and a short sorted sum over 
 that several times faster than `BCOO`'s scatter of every entry, and has one shape for any pattern.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
+
+from jaxprox.runtime.profile import profile
+
+_FEW_LINES = 2048
+_BLOCKS, _LEAST_BLOCK = 64, 2048  # a shorter block would be mostly the start of its kernels
 
 
 class Chunks(NamedTuple):
@@ -20,12 +26,11 @@ class Chunks(NamedTuple):
     firsts: Array  # each line's first chunk, and then the number in use
 
     @classmethod
-    def of(cls, values: Array, lines: Array, places: Array, count: int, ordered: bool) -> "Chunks":
-        """From the entries. `ordered` says that their `lines` do not fall."""
+    def of(cls, values: Array, lines: Array, places: Array, count: int, order: Any) -> "Chunks":
+        """From the entries. `order` sorts them by line, or is `None` if they are sorted."""
         total = len(values)
-        if not ordered:
-            order = jnp.argsort(lines)
-            values, lines, places = values[order], lines[order], places[order]
+        if order is not None:
+            values, places = _at(values, order), _at(places, order)
         width = (
             1 if total < 2 * count else 4 if total < 12 * count else 8 if total < 64 * count else 16
         )
@@ -42,26 +47,93 @@ class Chunks(NamedTuple):
         """The chunks of each line."""
         return jnp.diff(self.firsts)
 
-    def _across(self, v: Array) -> Array:
-        return self.values.reshape(self.values.shape + (1,) * (v.ndim - 1))
+    @property
+    def block(self) -> int:
+        return min(len(self.lines), max(_LEAST_BLOCK, len(self.lines) // _BLOCKS))
 
-    def sums(self, v: Array) -> Array:
-        """The product of each line with `v`."""
-        parts = jnp.sum(self._across(v) * v.at[self.places].get(mode="promise_in_bounds"), axis=1)
+    def sums(self, v: Array, power: int = 1) -> Array:
+        """The product of each line with `v`. With `power=2`, that of its squared moduli."""
+        parts = _along(self.values, self.places, v, power)
         return jax.ops.segment_sum(parts, self.lines, len(self.firsts) - 1, indices_are_sorted=True)
 
-    def combined(self, shares: Array, length: int) -> Array:
-        """The sum of the lines, each times its share. This one scatters."""
-        terms = self._across(shares) * shares.at[self.lines].get(mode="clip")[:, None]
-        none = jnp.zeros((length, *shares.shape[1:]), terms.dtype)
-        return none.at[self.places].add(terms, mode="promise_in_bounds")
+    def chosen(self, index: Array) -> "Chosen":
+        """The lines `index`, of which one past the end is empty."""
+        sizes = self.sizes.at[index].get(mode="fill", fill_value=0)
+        room = -(-len(self.lines) // self.block) * self.block
+        owners, rank, firsts = _dealt(sizes, room)
+        chunks = _at(self.firsts, _at(index, jnp.minimum(owners, len(index) - 1))) + rank
+        return Chosen(
+            self, index, jnp.where(owners < len(index), chunks, 0), owners, firsts, firsts[-1]
+        )
 
-    def taken(self, index: Array, room: int) -> "Chunks":
-        """The lines `index`, which must fit in `room` chunks. One past the end is empty."""
-        owners, rank, firsts = _dealt(self.sizes.at[index].get(mode="fill", fill_value=0), room)
-        own = self.firsts[index.at[owners].get(mode="clip")] + rank
-        values = jnp.where((owners < len(index))[:, None], self.values[own], 0)
-        return Chunks(values, self.places[own], owners, firsts)
+
+class Chosen(NamedTuple):
+    """Some lines of `Chunks`, which are not copied. A product costs only as much as their entries.
+
+    It is a loop over blocks of chunks, as long as there are any, so it has no reverse derivative.
+    """
+
+    source: Chunks
+    numbers: Array
+    chunks: Array  # their numbers in `source`, line after line
+    lines: Array  # these two are as in `Chunks`
+    firsts: Array
+    end: Array  # the chunks that `sums` reads
+
+    def _fold(self, absorb: Callable[..., Array], first: Array, end: Array) -> Array:
+        """Pass the lines, values and places of the chunks before `end` through `absorb`."""
+        length = self.source.block if profile().cheap_loops else len(self.chunks)
+
+        def block(i: Array, total: Array) -> Array:
+            chunks, lines = (_at(a.reshape(-1, length), i) for a in (self.chunks, self.lines))
+            return absorb(total, lines, *(_at(a, chunks) for a in self.source[:2]))
+
+        return jax.lax.fori_loop(0, -(-end // length), block, first)
+
+    def only(self, wanted: Array) -> "Chosen":
+        """With products that are right on the `wanted` lines, and skip most of the others.
+
+        Among a few lines those come first. Many repay a new list of chunks.
+        """
+        if len(wanted) > _FEW_LINES:
+            return self.source.chosen(jnp.where(wanted, self.numbers, len(self.source.firsts)))
+        return self._replace(end=self._end_of(wanted))
+
+    def _end_of(self, wanted: Array) -> Array:
+        return jnp.max(jnp.where(wanted, self.firsts[1:], 0))
+
+    def sums(self, v: Array, power: int = 1) -> Array:
+        def absorb(total: Array, lines: Array, values: Array, places: Array) -> Array:
+            return _added(total, lines, _along(values, places, v, power))
+
+        return self._fold(absorb, jnp.zeros(len(self.firsts), v.dtype), self.end)[:-1]
+
+    def combined(self, shares: Array, length: int) -> Array:
+        """The sum of the lines, each times its share."""
+        padded = jnp.append(shares, 0)
+
+        def absorb(total: Array, lines: Array, values: Array, places: Array) -> Array:
+            return _added(total, places, values * _at(padded, lines)[:, None])
+
+        return self._fold(absorb, jnp.zeros(length, shares.dtype), self._end_of(shares != 0))
+
+
+_SURE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+
+
+def _at(array: Array, index: Array) -> Array:
+    return array.at[index].get(**_SURE)
+
+
+def _added(array: Array, index: Array, amounts: Array) -> Array:
+    return array.at[index].add(amounts, **_SURE)
+
+
+def _along(values: Array, places: Array, v: Array, power: int) -> Array:
+    """Each chunk's product with `v`. XLA fuses this sum with its gathers, and not a reduction."""
+    values = values if power == 1 else jnp.abs(values) ** power
+    values = values.reshape(values.shape + (1,) * (v.ndim - 1))
+    return sum(values[:, i] * _at(v, places[:, i]) for i in range(places.shape[1]))  # type: ignore[return-value]
 
 
 def _offsets(sizes: Array) -> Array:

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import data
 from jaxprox.core.sparse import bcoo
-from jaxprox.core.trees import flatten, matmul, replace
+from jaxprox.core.trees import flatten, matmul, replace, sums
 from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_operator
 from jaxprox.losses.operators import Operator
 
@@ -60,6 +60,11 @@ def moments(A: Matrix, weights: Array, centred: bool) -> Moments:
     return Moments(mean, scale * jnp.sqrt(squares))
 
 
+def _rank_one(left: Array, right: Array, v: Array) -> Array:
+    """`left·rightᵀ·v`. XLA would fuse a lone sum into the product, and add it up for each entry."""
+    return jnp.multiply.outer(left, matmul(right, v) if v.ndim > 1 else sums(right * v, v)[0])
+
+
 class Centred(Sparse):
     """A sparse matrix less `column·shiftᵀ`, which would fill it in."""
 
@@ -67,10 +72,10 @@ class Centred(Sparse):
     shift: Any = None
 
     def _times(self, x: Array) -> Array:
-        return super()._times(x) - jnp.multiply.outer(self.column, matmul(self.shift, x))
+        return super()._times(x) - _rank_one(self.column, self.shift, x)
 
     def adjoint(self, y: Array, like: PyTree) -> Array:
-        return super().adjoint(y, like) - jnp.multiply.outer(self.shift, matmul(self.column, y))
+        return super().adjoint(y, like) - _rank_one(self.shift, self.column, y)
 
     def squared_norms(self, weights: Array) -> Array:
         pull = weights * self.column
@@ -89,7 +94,7 @@ class Centred(Sparse):
         return super().plus_column(y, j, amount) - amount * self.shift[j] * self.column
 
 
-def rebased(A: Matrix, weights: Array, column: Array | None, shift: Any, factors: Array) -> Any:
+def rebased(A: Any, weights: Array, column: Array | None, shift: Any, factors: Array) -> Any:
     """The stored form of `(A − column·shiftᵀ)·diag(factors)`."""
     if isinstance(A, Dense):
         centred = A.matrix if column is None else A.matrix - jnp.outer(column, shift)
@@ -103,8 +108,10 @@ def rebased(A: Matrix, weights: Array, column: Array | None, shift: Any, factors
     parts = entries * factors[own], M.indices
     M = bcoo(parts, shape=M.shape, indices_sorted=M.indices_sorted, unique_indices=True)
     if column is None:
-        return Sparse(M).by_columns()
-    return Centred(M, column=column, shift=jnp.where(full, 0, shift * factors)).by_columns()
+        return Sparse(M, order=A.order).by_columns()
+    return Centred(
+        M, order=A.order, column=column, shift=jnp.where(full, 0, shift * factors)
+    ).by_columns()
 
 
 class Joined(Operator):

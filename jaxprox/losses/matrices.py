@@ -1,9 +1,10 @@
 """Stored matrices, dense and sparse, and reading whatever a user passes as `A`."""
 
 import abc
+import importlib
 import sys
 from collections.abc import Callable
-from typing import Any, cast
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.closure import Function
-from jaxprox.core.component import data, static
+from jaxprox.core.component import data
 from jaxprox.core.inputs import as_data, require_finite, working_dtype
 from jaxprox.core.sparse import bcoo, is_sparse
 from jaxprox.core.trees import matmul, replace
@@ -111,22 +112,32 @@ class ColumnMajor(Dense):
 class Sparse(Matrix):
     """A BCOO matrix with no repeated entries, and once `by_columns` has made them, its `Chunks`."""
 
-    down: Chunks | None = None  # the columns
+    down: Any = None  # the columns, or in a working set some `Chosen` ones
     across: Chunks | None = None  # the rows
-    is_top_heavy: bool = static(default=False)  # whether its longest columns are nearly dense
+    order: Any = None  # of the entries by column, if `with_order` has found it
+
+    def with_order(self) -> "Sparse":
+        """For a concrete matrix. SciPy's counting sort is twenty times quicker than XLA's sort."""
+        column, p = np.asarray(self.matrix.indices)[:, 1], self.matrix.shape[1]
+        numbers = np.arange(len(column) + 1, dtype=np.int32)
+        entries = np.ones(len(column), bool), column.clip(max=p), numbers
+        table = importlib.import_module("scipy.sparse").csr_array(entries, (len(column), p + 1))
+        return replace(self, order=table.tocsc().indices.astype(np.int32))
 
     def by_columns(self) -> "Sparse":
         if self.down is not None:
             return self
         M, (row, column) = self.matrix, self.matrix.indices.astype(jnp.int32).T
-        down = Chunks.of(M.data, column, row, M.shape[1], False)
-        return replace(
-            self, down=down, across=Chunks.of(M.data, row, column, M.shape[0], M.indices_sorted)
+        order = jnp.argsort(column) if self.order is None else self.order
+        down = Chunks.of(M.data, column, row, M.shape[1], order)
+        across = Chunks.of(
+            M.data, row, column, M.shape[0], None if M.indices_sorted else jnp.argsort(row)
         )
+        return replace(self, down=down, across=across, order=None)
 
     def _fold_column(self, j: Array, absorb: Callable[[Any, Array, Array], Any], first: Any) -> Any:
         """Pass the rows and values of column `j` through `absorb`, a chunk at a time."""
-        down = cast(Chunks, self.down)
+        down = self.down
         ends = down.firsts[j], down.firsts[j + 1]
         return jax.lax.fori_loop(
             *ends, lambda i, c: absorb(c, down.places[i], down.values[i]), first
@@ -150,9 +161,7 @@ class Sparse(Matrix):
 
     def squared_norms(self, weights: Array) -> Array:
         if self.down is not None:
-            return self.down._replace(values=jnp.abs(self.down.values) ** 2).sums(
-                jnp.asarray(weights)
-            )
+            return self.down.sums(jnp.asarray(weights), power=2)
         squares = jnp.abs(self.matrix.data) ** 2
         return bcoo((squares, self.matrix.indices), shape=self.matrix.shape).T @ weights
 

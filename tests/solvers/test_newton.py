@@ -56,7 +56,7 @@ def test_a_support_beyond_the_capacity():
     close(jp.path(loss, jp.L1(), lams, solver=solver).x, [lasso(A, b, lam) for lam in lams], 1e-6)
 
 
-@pytest.mark.parametrize("entries", [0, 2**21])
+@pytest.mark.parametrize("entries", [0, 2**18])
 def test_sparse_data(entries, monkeypatch):
     monkeypatch.setattr("jaxprox.solvers.newton.working_set._DENSE_ENTRIES", entries)
     A, y, w = table(jp.Logistic, 0, 80 + (entries > 0), 300)

@@ -1,13 +1,14 @@
 """A problem in the variables of its `Frame`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax.tree_utils as otu
 
+from jaxprox.core.sparse import is_sparse
 from jaxprox.core.status import Status
-from jaxprox.core.trees import real_dtype, replace, with_precision
+from jaxprox.core.trees import is_traced, real_dtype, replace, with_precision
 from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import L, P, Problem
 from jaxprox.engine.solution import Solution
@@ -33,9 +34,17 @@ def _frame(problem: Problem, centre: bool) -> Frame | None:
     return framed(problem, centre).frame
 
 
+def for_framing(problem: Problem[Any, Any]) -> Problem:
+    """With the work on a concrete sparse matrix that is quicker outside a program."""
+    A: Any = problem.loss.A if isinstance(problem.loss, LinearModel) else None
+    if not is_sparse(A) or is_traced(A) or A.data.committed:
+        return problem
+    return replace(problem, loss=replace(problem.loss, A=problem.loss.operator.with_order()))
+
+
 def prepare(problem: Problem[L, P], centre: bool = True) -> Problem[L, P]:
     """`framed`, for a call that goes on to solve the problem several times."""
-    return replace(problem, frame=problem.frame or _frame(problem, centre))
+    return replace(problem, frame=problem.frame or _frame(for_framing(problem), centre))
 
 
 class Working(NamedTuple):

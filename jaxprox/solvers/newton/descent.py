@@ -100,6 +100,9 @@ def descend(
         accuracy = jnp.maximum(
             target / 3, jnp.minimum(jnp.sqrt(target * now.residual) / 3, now.residual / 30)
         )
+        if not table.is_dense:  # its iterations are dear, and wasted on a face that will change
+            enters = jnp.any(face.free & (now.x == 0))
+            accuracy = jnp.maximum(accuracy, enters * now.residual / 20)
         exact = system.is_quadratic and face.bend is None and table.is_dense
         d, memory, products = _direction(system, now, face, rows, target / 3 if exact else accuracy)
         reach, wall = kinks.walls(face, now.x, d)

@@ -167,11 +167,13 @@ class System(NamedTuple):
                 return linalg.cho_solve(memory.inverse.T, r)
             return free * (matmul(memory.inverse, r) if self._has_gram else r / (memory.gram + own))
 
+        table = self.table.only(free)
+
         def hessian(d: Array) -> Array:
             if self.direct or self.is_quadratic and self._has_gram:
                 image = matmul(memory.gram, d)
             else:
-                image = self.table.adjoint(rows.times(self.table.times(d)))
+                image = table.adjoint(rows.times(table.times(d)))
             image += (face.diagonal + damping) * d
             if face.bend is not None:
                 image -= face.bend * face.ray * self.kinks.along(face, d)

@@ -1,10 +1,9 @@
-"""The few columns that Newton's method works on, copied out of the matrix."""
+"""The few columns that Newton's method works on, taken out of the matrix."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxprox.core.component import static
@@ -15,11 +14,8 @@ from jaxprox.losses.matrices import Dense, Matrix
 from jaxprox.losses.operators import Operator
 from jaxprox.solvers.newton.kinks import Face, Kinks
 
-_DENSE_ENTRIES = 2**21  # a working set of a sparse matrix is dense up to this size
-_TOP_HEAVY = 0.03  # the share of the rows in which the longest columns have an entry
-_SKEW = (
-    0.75  # the columns in use tend to be long, so a share `s` of them gets `s^_SKEW` of the room
-)
+_DENSE_ENTRIES = 2**18  # a working set of a sparse matrix is dense up to this size
+_LIKELY = 0.8  # the urgency from which a sparse working set takes a column
 
 
 class Stacked(Operator):
@@ -55,6 +51,12 @@ class Table(NamedTuple):
             return jnp.sum(matmul(self.columns, y) * self.responses, axis=1)
         return matmul(self.columns, y) if self.is_dense else self.columns.adjoint(y, None)
 
+    def only(self, wanted: Array) -> "Table":
+        """A table whose products are right on the `wanted` columns, and may be quicker."""
+        if self.is_dense:
+            return self
+        return Table(replace(self.columns, down=self.columns.down.only(wanted)))
+
     def squared_norms(self, weights: Array) -> Array:
         if self.is_dense:
             return self._replace(columns=self.columns**2).adjoint(weights)
@@ -72,32 +74,8 @@ def is_dense(A: Any) -> bool:
     return isinstance(A, Dense | Stacked)
 
 
-def _stays_sparse(A: Any, capacity: int) -> bool:
-    if is_dense(A):
-        return False
-    return A.matrix.shape[0] * capacity > _DENSE_ENTRIES * (8 if A.is_top_heavy else 1)
-
-
-def sparse_capacities(A: Any, first: int) -> tuple[Any, list[int]]:
-    """A concrete sparse matrix, and the few sizes of working set that its path should try.
-
-    The common words of a text are in many rows, and are the ones that a model uses. They would not
-    fit a sparse working set, and a dense one has a far better preconditioner.
-    """
-    (n, p), width = A.matrix.shape, A.down.values.shape[1]
-    longest = width * np.sort(np.diff(np.asarray(A.down.firsts)))[-first:]
-    A = replace(A, is_top_heavy=bool(np.mean(longest) > _TOP_HEAVY * n))
-    if A.is_top_heavy or not _stays_sparse(A, 2 * first):
-        sizes = [size for size in (first, 3 * first) if not _stays_sparse(A, size)]
-    else:
-        sizes = [4 * first, 64 * first]
-    return A, [size for size in sizes if 4 * size < p] + [p]
-
-
-def _room(A: Any, capacity: int) -> int:
-    """The chunks of a sparse working set. The longest column fits, whatever the capacity."""
-    (n, p), (chunks, width) = A.matrix.shape, A.down.values.shape
-    return min(chunks, int(chunks * (capacity / p) ** _SKEW) + 2 * n // width + capacity)
+def stays_sparse(A: Any, capacity: int) -> bool:
+    return not is_dense(A) and A.matrix.shape[0] * capacity > _DENSE_ENTRIES
 
 
 def table_of(A: Any, index: Array) -> Table:
@@ -106,14 +84,12 @@ def table_of(A: Any, index: Array) -> Table:
         columns = A.dense.stored_adjoint.at[index // A.count].get(mode="fill", fill_value=0)
         return Table(columns, jax.nn.one_hot(index % A.count, A.count, dtype=columns.dtype))
     (n, p), capacity = A.matrix.shape, len(index)
-    if capacity == p:
-        if isinstance(A, Dense):
-            return Table(A.stored_adjoint)
-        return Table(A if _stays_sparse(A, p) else A.columns(index).T)
-    if not _stays_sparse(A, capacity):
+    if capacity == p and isinstance(A, Dense):
+        return Table(A.stored_adjoint)
+    if not stays_sparse(A, capacity):
         return Table(A.columns(jnp.minimum(index, p - 1)).T * (index < p)[:, None])
     none = bcoo((A.matrix.data[:0], A.matrix.indices[:0]), shape=(n, capacity))
-    A = replace(A, matrix=none, down=A.down.taken(index, _room(A, capacity)), across=None)
+    A = replace(A, matrix=none, down=A.down.chosen(index), across=None)
     if isinstance(A, Centred):
         A = replace(A, shift=A.shift.at[index].get(mode="fill", fill_value=0))
     return Table(A)
@@ -136,7 +112,7 @@ def choose(A: Any, kinks: Kinks, face: Face, x: Array, gradient: Array, capacity
         jnp.where(used, 2, urgency / (1 + urgency)),
     )
     index = jax.lax.top_k(scores.astype(jnp.float32), capacity)[1].astype(jnp.int32)
-    if _stays_sparse(A, capacity):
-        index = jnp.where(jnp.cumsum(A.down.sizes[index]) <= _room(A, capacity), index, p)
+    if stays_sparse(A, capacity):  # its cost is that of its entries, so it need not be full
+        index = jnp.where((used | face.free | (urgency > _LIKELY))[index], index, p)
     whole = kinks.whole(scatter(jnp.zeros(p, bool), index, True))
     return jnp.where(whole.at[index].get(mode="fill", fill_value=False), index, p)
