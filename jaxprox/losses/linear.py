@@ -208,9 +208,9 @@ class LinearModel(Loss):
     def gradient_scale(self, x: PyTree) -> Array:
         return max_abs(self.value_and_grad(otu.tree_zeros_like(x))[1])
 
-    def pearson(self, x: PyTree) -> tuple[Array, Array]:
+    def pearson(self, image: Array) -> tuple[Array, Array]:
         """`Σ wᵢℓ′²` and the mean of `ℓ″`. Their ratio is near twice `f` less its least value."""
-        image, mass = self.operator(x), jnp.sum(self.row_weights())
+        mass = jnp.sum(self.row_weights())
         weights = self.by_rows(jnp.ones_like(image.real))
         squares = jnp.where(weights > 0, jnp.abs(self.slopes(image)) ** 2 / weights, 0)
         return jnp.sum(squares), jnp.sum(jnp.abs(self.curvatures(image))) / mass

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import max_abs, real_dtype, replace, take
+from jaxprox.core.trees import max_abs, real_dtype, replace
 from jaxprox.engine.iteration.loop import in_working_precision, judge
 from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Problem
@@ -17,10 +17,13 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.paths import lasso_homotopy
 from jaxprox.paths.newton_path import Trail, newton_points
 from jaxprox.penalties.base import Rescaled
+from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program, program
 from jaxprox.solvers.base import State, Stats
 from jaxprox.solvers.newton.kinks import kinks_of
 from jaxprox.solvers.newton.solver import of_one_vector
+
+_LONG = 2**11
 
 
 def _working(problem: Problem) -> tuple[Problem[Any, Any], Frame]:
@@ -73,21 +76,23 @@ def _opened(problem: Problem, lams: Array) -> tuple[Any, ...]:
 def _judged(
     own: Problem, frame: Frame, lams: Array, trail: Trail, order: Array, shape: tuple[int, ...]
 ) -> Solution:
-    def check(lam: Array, v: Array, record: Array, reached: Array) -> Solution:
-        point = _at(own, lam, jnp.where(reached, v, trail.x))
-        value, least, steps, products = jnp.where(
-            reached, record, jnp.array([0, jnp.inf, 0, 0], v.dtype)
-        )
-        state = State(point.x0, value, jnp.zeros_like(v), jnp.ones_like(value), least)
-        solution = judge(
-            point, state if isinstance(own.options.test, Stationarity) else _evaluated(point)
-        )
+    def check(i: Array) -> Solution:
+        reached = i < trail.reached
+        point = _at(own, lams[i], jnp.where(reached, trail.xs[i], trail.x))
+        unknown = jnp.array([0, jnp.inf, 0, 0, 0], lams.dtype)
+        value, least, steps, products, unit = jnp.where(reached, trail.records[i], unknown)
+        if isinstance(own.options.test, Stationarity):
+            state = State(point.x0, value, jnp.zeros_like(point.x0), jnp.ones_like(value), least)
+            solution = judge(point, state, unit)
+        else:
+            solution = judge(point, _evaluated(point))
         work = {"steps": steps.astype(jnp.int32), "stats": Stats(products, steps + 1, steps)}
         solution = replace(solution, x=solution.x.reshape(shape))
         return restored(frame, replace(solution, **work))
 
-    reached = jnp.arange(len(lams)) < trail.reached
-    return take(jax.vmap(check)(lams, trail.xs, trail.records, reached), order)
+    # Long points take turns, so that each stays in the cache.
+    in_turn = profile().cheap_loops and len(own.x0) > _LONG
+    return jax.lax.map(check, order) if in_turn else jax.vmap(check)(order)
 
 
 def by_newton(problem: Problem, lams: Array) -> Solution:

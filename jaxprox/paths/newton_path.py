@@ -1,8 +1,9 @@
-"""A path by Newton steps, which carries its working set and its inverse Hessian from λ to λ.
+"""A path by Newton steps, which carries its inverse Hessian from λ to λ.
 
-Each λ starts on the line through the last two solutions. The working set is chosen anew only when
-a coordinate outside it wants to move. Once the support nearly fills it the path stops, and an eager
-call goes on with a larger one.
+Each λ starts on the line through the last two solutions. The path goes in legs of a few λ on one
+working set. One matrix product then checks them all against the other columns, and the next leg
+starts at the first that fails. Once the support nearly fills the working set the path stops, and
+an eager call goes on with a larger one.
 """
 
 from typing import Any, NamedTuple
@@ -12,18 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox.core.trees import gather, is_traced, max_abs, only_if, replace, scatter
-from jaxprox.engine.iteration.stopping import Stationarity
+from jaxprox.core.trees import gather, is_traced, max_abs, replace, scatter, select
+from jaxprox.engine.iteration.stopping import Stationarity, gradient_unit
 from jaxprox.engine.problem import Problem
 from jaxprox.runtime.programs import program
 from jaxprox.solvers.newton.descent import descend
-from jaxprox.solvers.newton.kinks import kinks_of
+from jaxprox.solvers.newton.kinks import Kinks, kinks_of
 from jaxprox.solvers.newton.solver import CAPACITY
-from jaxprox.solvers.newton.system import System
-from jaxprox.solvers.newton.working_set import choose, is_dense, sparse_capacities, table_of
+from jaxprox.solvers.newton.system import Memory, System
+from jaxprox.solvers.newton.working_set import choose, is_dense, stays_sparse, table_of
 
 _FULL = 0.85  # the share of the capacity that the support may take
 _MANY_ROWS = 2**14  # from here on, shorter products repay one more program
+_LEG, _FALL = 8, 0.65  # a leg has at most so many λ, and none below this share of its first
 _PASSES, _NEWTON_STEPS = 12, 100  # at one λ; what is then unsolved is left to the caller
 
 
@@ -32,14 +34,37 @@ class Trail(NamedTuple):
 
     reached: Any
     x: Any
-    previous: Any
     xs: Any
-    records: Any  # for each λ: the value, the least subgradient, the steps and the products
+    records: Any  # for each λ: the value, the least subgradient, steps, products, `gradient_unit`
 
     @classmethod
     def start(cls, x0: Array, count: int) -> "Trail":
         blank = np.zeros((count, len(x0)), x0.dtype)
-        return cls(np.int32(0), x0, x0, blank, np.full((count, 4), np.inf, x0.dtype))
+        return cls(np.int32(0), x0, blank, np.full((count, 5), np.inf, x0.dtype))
+
+
+class _Next(NamedTuple):
+    """Where the next leg starts."""
+
+    x: Array
+    gradient: Array
+    value: Array
+    length: Array
+    spent: Array  # on its first λ by the legs that failed there: steps, products and passes
+
+
+class _Leg(NamedTuple):
+    """The solves on one working set so far. Points hold only its coordinates."""
+
+    done: Array
+    x: Array  # where the next solve starts
+    last: Array
+    memory: Memory
+    value: Array
+    xs: Array  # these have a row for each λ
+    slopes: Array
+    targets: Array
+    records: Array
 
 
 def _target(problem: Problem, value: Array, size: Array) -> Array:
@@ -53,95 +78,126 @@ def _target(problem: Problem, value: Array, size: Array) -> Array:
     )
 
 
+def _at(kinks: Kinks, lam: Array) -> Kinks:
+    return replace(kinks, flat=replace(kinks.flat, lam=lam))
+
+
+def _has_room(x: Array, capacity: int, p: int) -> Array:
+    return (capacity == p) | (jnp.sum(x != 0) <= _FULL * capacity)
+
+
+def _walked(
+    problem: Problem[Any, Any], lams: Array, trail: Trail, start: _Next, index: Array, size: Array
+) -> _Leg:
+    """The solutions at the next values, with the coordinates `index` alone."""
+    loss, p, kinks = problem.loss, len(start.x), kinks_of(problem.penalty, start.x).on_table(index)
+    system = System.of(table_of(loss.operator, index), kinks, loss.is_quadratic)
+    limit, rows = jnp.minimum(_NEWTON_STEPS, problem.options.max_steps), _LEG * (len(index) < p)
+
+    def solve(leg: _Leg) -> _Leg:
+        i, j, target = trail.reached + leg.done, leg.done, _target(problem, leg.value, size)
+        own, spent = _at(kinks, lams[i]), start.spent[:2] * (j == 0)
+        found = descend(
+            loss, system._replace(kinks=own), leg.memory, leg.x, 0, target, limit - spent[0]
+        )
+        spent += jnp.stack([found.steps, found.products])
+        x, unit = found.x, gradient_unit(loss, own.value, found.x, found.value, found.image)
+        record = jnp.stack([found.value, found.residual, *spent.astype(x.dtype), unit])
+        if own.flat.convex:
+            share = (lams[i + 1] - lams[i]) / (lams[i] - lams[i - 1])
+            share = jnp.where((i > 0) & (share >= 0) & (share < 3), share, 0)
+            x = own.extrapolated(x, share * (x - leg.last))
+        slopes = leg.slopes.at[j].set(loss.slopes(found.image)) if rows else leg.slopes
+        logs = (
+            leg.xs.at[j].set(found.x),
+            slopes,
+            leg.targets.at[j].set(target),
+            leg.records.at[j].set(record),
+        )
+        return _Leg(j + 1, x, found.x, found.memory, found.value, *logs)
+
+    def blank(*shape: int) -> Array:
+        return jnp.zeros(shape, start.x.dtype)
+
+    most = rows or len(lams)
+    logs = blank(most, len(index)), blank(rows, *loss.target.shape), blank(most), blank(most, 5)
+    points = gather(start.x, index), gather(trail.x, index)
+    return jax.lax.while_loop(
+        lambda leg: (leg.done < start.length) & ((leg.done == 0) | _has_room(leg.x, len(index), p)),
+        solve,
+        _Leg(jnp.int32(0), *points, system.blank(), start.value, *logs),
+    )
+
+
+def _extended(trail: Trail, xs: Array, records: Array, count: Array) -> Trail:
+    """With the first `count` of these points. The others are written too, but not reached."""
+    rows = trail.reached + jnp.arange(len(xs), dtype=jnp.int32)
+    logs = trail.xs.at[rows].set(xs, mode="drop"), trail.records.at[rows].set(records, mode="drop")
+    return Trail(trail.reached + count, jnp.where(count > 0, xs[count - 1], trail.x), *logs)
+
+
 @program
 def _followed(problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: int) -> Trail:
     loss, kinks, p = problem.loss, kinks_of(problem.penalty, problem.x0), len(problem.x0)
-    A, test = loss.operator, problem.options.test
+    A, test, places = loss.operator, problem.options.test, jnp.arange(_LEG, dtype=jnp.int32)
     size = (test if isinstance(test, Stationarity) else Stationarity()).size_for_data(loss, trail.x)
-    limit = jnp.minimum(_NEWTON_STEPS, problem.options.max_steps)
-
-    def one_pass(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        """Solve on the working set, and go on to the next λ if no other coordinate would move."""
-        trail, x, gradient, index, table, memory, value, spent, outside = carry
-        i, own = trail.reached, replace(kinks, flat=replace(kinks.flat, lam=lams[trail.reached]))
-        if capacity < p:
-
-            def chosen() -> tuple[Any, ...]:
-                index = choose(A, own, own.face(x, gradient, 1.0), x, gradient, capacity)
-                return index, table_of(A, index)
-
-            index, table = only_if(outside, chosen, (index, table))
-            memory = memory._replace(debt=jnp.where(outside, jnp.inf, memory.debt))
-        system = System.of(
-            table if whole is None else whole, own.on_table(index), loss.is_quadratic
-        )
-        target = _target(problem, value, size)
-        found = descend(loss, system, memory, gather(x, index), 0, target, limit - spent[0])
-        x, residual = scatter(jnp.zeros_like(x), index, found.x), found.residual
-        if capacity < p:
-            gradient = A.adjoint(loss.slopes(found.image), x)
-            residual = max_abs(own.face(x, gradient, 1.0).slope)
-        spent += jnp.stack([found.steps, found.products, 1]).astype(spent.dtype)
-        outside = residual > jnp.maximum(target, 2 * found.residual)
-        done = ~outside | (spent[2] >= _PASSES) | (spent[0] >= limit)
-
-        record = jnp.stack([found.value, residual, *spent[:2].astype(x.dtype)])
-        previous = jnp.where(done, trail.x, trail.previous)
-        trail = Trail(
-            i + done,
-            jnp.where(done, x, trail.x),
-            previous,
-            trail.xs.at[i].set(x),
-            trail.records.at[i].set(record),
-        )
-        if own.flat.convex:
-            share = (lams[i + 1] - lams[i]) / (lams[i] - lams[i - 1])
-            share = jnp.where(done & (i > 0) & (share >= 0) & (share < 3), share, 0)
-            x = own.extrapolated(x, share * (x - previous))
-        return trail, x, gradient, index, table, found.memory, found.value, spent * ~done, outside
-
-    def goes_on(carry: tuple[Any, ...]) -> Array:
-        trail, x = carry[:2]
-        room = (capacity == p) | (jnp.sum(x != 0) <= _FULL * capacity)
-        return (trail.reached < len(lams)) & room
-
     value, gradient = loss.value_and_grad(trail.x)
-    index = jnp.arange(capacity, dtype=jnp.int32)
-    whole = table_of(A, index) if capacity == p else None
-    table: Any = None if whole else jax.tree.map(jnp.zeros_like, jax.eval_shape(table_of, A, index))
-    memory = System.of(
-        table if whole is None else whole, kinks.on_table(index), loss.is_quadratic
-    ).blank()
-    start = (
-        trail,
-        trail.x,
-        gradient,
-        index,
-        table,
-        memory,
-        value,
-        jnp.zeros(3, jnp.int32),
-        jnp.array(True),
-    )
-    return jax.lax.while_loop(goes_on, one_pass, start)[0]
+    first = _Next(trail.x, gradient, value, jnp.int32(_LEG), jnp.zeros(3, jnp.int32))
+    if capacity == p:
+        first = first._replace(length=len(lams) - trail.reached)
+        leg = _walked(problem, lams, trail, first, jnp.arange(p, dtype=jnp.int32), size)
+        return _extended(trail, leg.xs, leg.records, leg.done)
+
+    def one_leg(carry: tuple[Trail, _Next]) -> tuple[Trail, _Next]:
+        trail, start = carry
+        own = lams.at[trail.reached + places].get(mode="fill", fill_value=-1)
+        length = jnp.minimum(start.length, jnp.sum(own >= _FALL * own[0], dtype=jnp.int32))
+        ahead = _at(kinks, own[length - 1])
+        face = ahead.face(start.x, start.gradient, 1.0)
+        index = choose(A, ahead, face, start.x, start.gradient, capacity)
+        leg = _walked(problem, lams, trail, start._replace(length=length), index, size)
+
+        xs = jax.vmap(lambda x: scatter(jnp.zeros_like(start.x), index, x))(leg.xs)
+        gradients = jax.vmap(A.adjoint, (-1, None), -1)(jnp.moveaxis(leg.slopes, 0, -1), start.x).T
+        residuals = jax.vmap(lambda lam, x, g: max_abs(_at(kinks, lam).face(x, g, 1.0).slope))(
+            own, xs, gradients
+        )
+        passes = 1 + start.spent[2] * (places == 0)
+        missed = residuals > jnp.maximum(leg.targets, 2 * leg.records[:, 1])
+        limit = jnp.minimum(_NEWTON_STEPS, problem.options.max_steps)
+        missed &= (places < leg.done) & (passes < _PASSES) & (leg.records[:, 2] < limit)
+
+        fails, j = jnp.any(missed), jnp.argmax(missed).astype(jnp.int32)
+        spent = jnp.append(leg.records[j, 2:4].astype(jnp.int32), passes[j])
+        again = _Next(xs[j], gradients[j], leg.records[j, 0], jnp.maximum(j, 1), spent)
+        last = scatter(jnp.zeros_like(start.x), index, leg.x), gradients[leg.done - 1], leg.value
+        onward = _Next(*last, jnp.minimum(2 * start.length, _LEG), 0 * spent)
+        records, count = leg.records.at[:, 1].set(residuals), jnp.where(fails, j, leg.done)
+        return _extended(trail, xs, records, count), select(fails, again, onward)
+
+    return jax.lax.while_loop(
+        lambda c: (c[0].reached < len(lams)) & _has_room(c[1].x, capacity, p),
+        one_leg,
+        (trail, first),
+    )[0]
+
+
+def _capacities(loss: Any, p: int) -> list[int]:
+    """The sizes of working set to try, each of which compiles a program."""
+    if stays_sparse(loss.operator, 2 * CAPACITY):  # its cost is that of the entries in use
+        return [size for size in (8 * CAPACITY, 128 * CAPACITY) if 2 * size <= p] + [p]
+    if not is_dense(loss.operator):
+        return [size for size in (CAPACITY, 3 * CAPACITY) if 4 * size < p] + [p]
+    first = CAPACITY // (4 if loss.target.size >= _MANY_ROWS else 2 if p > CAPACITY else 1)
+    return [size for size in (first << i for i in range(p.bit_length())) if 1.3 * size <= p] + [p]
 
 
 def newton_points(problem: Problem[Any, Any], lams: Array, capacity: int | None) -> Trail:
     """For a problem in its working variables, and falling `lams`. Some may be left unsolved."""
-    p, A, trail = len(problem.x0), problem.loss.operator, Trail.start(problem.x0, len(lams))
+    p, trail = len(problem.x0), Trail.start(problem.x0, len(lams))
     if capacity is not None or is_traced((problem, lams)):
         return _followed(problem, lams, trail, min(capacity or CAPACITY, p))
-    if is_dense(A):
-        first = CAPACITY // (
-            4 if problem.loss.target.size >= _MANY_ROWS else 2 if p > CAPACITY else 1
-        )
-        sizes = [
-            size for size in (first << i for i in range(p.bit_length())) if 1.3 * size <= p
-        ] + [p]
-    else:
-        A, sizes = sparse_capacities(A, CAPACITY)
-        problem = replace(problem, loss=replace(problem.loss, A=A))
-    for size in sizes:
+    for size in _capacities(problem.loss, p):
         if (trail := _followed(problem, lams, trail, size)).reached == len(lams):
             break
     return trail

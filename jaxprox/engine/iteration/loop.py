@@ -178,12 +178,12 @@ def verdict(problem: Problem, value: Array, residual: Array) -> Array:
     )
 
 
-def judge(problem: Problem, state: State) -> Solution:
-    """A point that was found some other way, under a certifying test."""
+def judge(problem: Problem, state: State, unit: Any = None) -> Solution:
+    """A point that was found some other way, under a certifying test, and its `gradient_unit`."""
     loss, penalty, test = problem.loss, problem.penalty, problem.options.test
     residual = test(loss, penalty, state, state, test.init(loss, penalty, state))
     # A gradient that is small only beside a huge one is left to a solve, and its Newton check.
-    unit = gradient_unit(loss, penalty, state.x, state.value)
+    unit = gradient_unit(loss, penalty, state.x, state.value) if unit is None else unit
     settled = state.stationarity <= 10 * problem.options.tol * unit
     status = verdict(
         problem, state.value, jnp.where(settled | (not test.is_checked), residual, jnp.inf)

@@ -183,7 +183,7 @@ def _energy(problem: Problem, at: Derivatives, x: PyTree, value: Array) -> tuple
     if loss.has_constant:
         own = 0.01 * bent + jnp.sum(jnp.abs(at.gradient * point))
         if isinstance(loss, LinearModel):
-            own = jnp.divide(*loss.pearson(x))
+            own = jnp.divide(*loss.pearson(loss.operator(x)))
         size = jnp.fmin(size, own + jnp.abs(problem.penalty(x)))
     energy = SLACK * size + bent
     if isinstance(loss, LinearModel):  # on separable classes all of that tends to zero

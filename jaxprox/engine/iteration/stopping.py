@@ -92,12 +92,13 @@ class ObjectiveChange(Test):
         return ratio(jnp.abs(new.value - old.value), jnp.abs(new.value))
 
 
-def gradient_unit(loss: Loss, penalty: Penalty, x: PyTree, value: Array) -> Array:
+def gradient_unit(loss: Loss, penalty: Any, x: PyTree, value: Array, image: Any = None) -> Array:
     """The gradient that a column of noise of norm 1 would have at `x`: about `√F`.
 
-    If the loss may hold a constant, the size of its slopes caps that.
+    If the loss may hold a constant, the size of its slopes caps that. `image` is `Ax`, if known.
     """
     size = loss.size_of(value)
     if loss.has_constant and isinstance(loss, LinearModel):
-        size = jnp.fmin(size, 100 * loss.pearson(x)[0] + jnp.abs(penalty(x)))
+        slopes = loss.pearson(loss.operator(x) if image is None else image)[0]
+        size = jnp.fmin(size, 100 * slopes + jnp.abs(penalty(x)))
     return jnp.sqrt(size)
