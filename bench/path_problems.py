@@ -100,5 +100,8 @@ TABLES: dict[str, Callable[[], Table]] = {
     "tall": lambda: generated(50_000, 200),
     "sparse": lambda: generated(20_000, 100_000, 1e-3),
     "words": lambda: words(20_000, 100_000, 100),
+    "small sparse": lambda: generated(4000, 20_000, 5e-3),
     "few words": lambda: words(4000, 20_000, 50),
 }
+
+SPARSE = ("sparse", "words", "small sparse", "few words")

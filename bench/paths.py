@@ -18,7 +18,7 @@ import numpy as np
 from glmnet import AVAILABLE, glmnet
 from harness import first_and_warm, peak_gib, print_machine, print_table, timed
 from path_peers import PEERS, quietly
-from path_problems import FAMILIES, TABLES, Table, generated
+from path_problems import FAMILIES, SPARSE, TABLES, Table, generated
 from scipy.special import logsumexp
 
 import jaxprox as jp
@@ -108,9 +108,7 @@ def with_folds(table: Table, family: str, pool: joblib.Parallel) -> list[Any]:
 
 def beside_peers(names: list[str]) -> Iterator[Any]:
     with joblib.Parallel(n_jobs=-1) as pool:
-        for name in (
-            name for name in names if name not in ("wide", "tall", "sparse", "words", "few words")
-        ):
+        for name in (name for name in names if name not in ("wide", "tall", *SPARSE)):
             table = TABLES[name]()
             for family in FAMILIES:
                 yield name, family, *with_folds(table, family, pool)
