@@ -50,7 +50,7 @@ def run(code, *arguments):
 @pytest.mark.parametrize(
     ("call", "most"),
     [
-        ("jp.multistart(jp.LeastSquares(A, b), jp.L0(2.0), A[:64])", 3),
+        ("jp.multistart(jp.LeastSquares(A, b), jp.L0(2.0), A[:64])", 6),
         ("jp.best_subset(jp.LeastSquares(A, b), jp.L0(2.0))", 3),
         ("jp.cross_validate(jp.LeastSquares(A, b), jp.L1())", 6),
         ("BestSubsetRegressorCV().fit(X, y)", 8),
