@@ -15,7 +15,7 @@ def test_chosen_columns_multiply_as_the_dense_ones(density, few, monkeypatch):
     rng = np.random.default_rng(0)
     A = rng.normal(size=(50, 30)) * (rng.random((50, 30)) < density)
     A[:, 3], A[:, 7] = 0, 1
-    row, column = (i.astype(np.int32) for i in A.nonzero())
+    row, column = (jnp.asarray(i, jnp.int32) for i in A.nonzero())
     down = chunks.Chunks.of(jnp.asarray(A[row, column]), column, row, 30, column.argsort())
     index, y, x = np.int32([29, 3, 30, 7, 0, 12]), jnp.asarray(rng.normal(size=50)), rng.random(6)
     chosen, dense = down.chosen(jnp.asarray(index)), np.c_[A, np.zeros(50)][:, index]
