@@ -4,6 +4,7 @@ import itertools
 
 import jax
 import numpy as np
+import pytest
 from scipy.optimize import minimize
 from scipy.special import expit
 from sklearn.linear_model import Lasso
@@ -81,3 +82,12 @@ def by_cvxpy(shape, *parts):
     problem = cp.Problem(cp.Minimize(sum(terms)), constraints)
     problem.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10, tol_feas=1e-10)
     return x.value, problem.value
+
+
+def sampled(cases, *quick, name=str):
+    """Parameters of which plain `pytest` runs those named, and `pytest -m slow` the others."""
+    assert set(quick) <= set(map(name, cases))
+    return [
+        pytest.param(case, id=name(case), marks=() if name(case) in quick else pytest.mark.slow)
+        for case in cases
+    ]

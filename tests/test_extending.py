@@ -42,6 +42,7 @@ def fit(A, b, lam=0.0):
     return scipy.optimize.minimize(value, np.zeros(A.shape[1]), tol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_loss_on_a_matrix_gets_folds():
     odd = np.arange(40) % 2 == 1
     cv = jp.cross_validate(LogCosh(A, b), jp.ElasticNet(1, 0), [8.0, 2.0], folds=odd)

@@ -62,6 +62,7 @@ def test_few_programs_and_none_for_fewer_rows(call, most):
     assert 0 < first <= most and again == 0
 
 
+@pytest.mark.slow
 def test_import_changes_nothing_and_a_second_process_compiles_nothing(tmp_path):
     (_, written), (read, missed) = (run(CACHING, str(tmp_path)) for _ in range(2))
     assert written > 0 and (read, missed) == (written, 0)

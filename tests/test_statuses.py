@@ -4,7 +4,6 @@ import os
 import subprocess
 import sys
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,6 +14,8 @@ from problems import by_cvxpy, close, exhaustive, regression
 import jaxprox as jp
 from jaxprox.runtime import programs
 from jaxprox.runtime.profile import enable_x64
+
+cp = pytest.importorskip("cvxpy")
 
 A, b = regression(n=24, p=6, noise=1.0)
 G = np.random.default_rng(1).normal(size=(4, 6))
@@ -154,6 +155,7 @@ def test_what_cannot_be_done_is_refused_at_once(call, cause):
         call()
 
 
+@pytest.mark.slow
 def test_nearby_row_counts_share_a_program_and_old_programs_go(compilations, monkeypatch):
     jp.minimize(jp.LeastSquares(A, b), jp.L1())
     before = len(compilations)

@@ -42,6 +42,7 @@ def test_args_have_derivatives():
     close(jax.grad(lambda b: solved(b).x.sum())(b), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_args_batch():
     bs, axes = np.stack([b, -2 * b]), ({"args": (None, 0)}, None, None)
     sols = jp.minimize_batch(squares, jp.L1(2.0), ZERO, in_axes=axes, args=(A, bs), has_aux=True)

@@ -13,6 +13,7 @@ LOSS, HERE = jp.LeastSquares(A, b), Path(__file__).parent
 
 
 @pytest.mark.parametrize("solver", [None, jp.PANOC(), jp.BlockGradient(3, "shuffled")])
+@pytest.mark.slow
 def test_a_resumed_solve_ends_exactly_where_an_unbroken_one_does(solver, tmp_path):
     problem = LOSS, jp.L1(0.5), None, solver
     part = jp.minimize(*problem, max_steps=7, resumable=True, warn=False)

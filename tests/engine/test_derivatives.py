@@ -3,7 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import close, lasso, regression
+from problems import close, lasso, regression, sampled
 
 import jaxprox as jp
 
@@ -40,7 +40,7 @@ def central(function, t=1.0, h=1e-5):
     return (function(t + h) - function(t - h)) / (2 * h)
 
 
-@pytest.mark.parametrize("name", PENALTIES)
+@pytest.mark.parametrize("name", sampled(PENALTIES, "l1", "l0", "box", "simplex", "custom"))
 def test_against_central_differences(name):
     def outputs(t):
         loss = jp.LeastSquares(A + (t - 1) * dA, b + (t - 1) * db)

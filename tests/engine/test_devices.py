@@ -103,6 +103,7 @@ def test_it_lowers_for_gpu_and_tpu_with_no_callback_and_full_precision(job, acce
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_products_rounded_to_bfloat16_end_with_a_truthful_status():
     def rounded(v):
         return jax.lax.reduce_precision(v, exponent_bits=8, mantissa_bits=7)
@@ -114,6 +115,7 @@ def test_products_rounded_to_bfloat16_end_with_a_truthful_status():
     close(sol.x, lasso(A, b, 2.0), 0.05)
 
 
+@pytest.mark.slow
 def test_drawn_starts_keep_the_best(monkeypatch, capsys):
     def draw(key):
         return jax.random.normal(key, (12,))

@@ -14,6 +14,7 @@ A, b = regression()
 LOSS = jp.LeastSquares(A, b)
 
 
+@pytest.mark.slow
 def test_new_values_compile_nothing(compilations):
     def run(seed):
         A, b = regression(seed)

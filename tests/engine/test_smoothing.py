@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from problems import close, exhaustive, regression
+from problems import close, exhaustive, regression, sampled
 
 import jaxprox as jp
 
@@ -27,7 +27,7 @@ PROBLEMS = {
 }
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", sampled(PROBLEMS, "raw lasso", "qp"))
 def test_a_small_smoothing_gives_the_derivative(name):
     def score(t, smoothing):
         sol = jp.minimize(*PROBLEMS[name](t), np.zeros(6), tol=1e-12, smoothing=smoothing)
@@ -53,6 +53,7 @@ def test_the_gradient_in_the_price_counts_the_entries_that_a_tilt_moves(solver):
     assert slope != 0
 
 
+@pytest.mark.slow
 def test_best_subset_against_enumeration_of_the_tilted_problems():
     tau, lam, shift = 3.0, 8.0, A @ np.linalg.solve(A.T @ A, W)
     costs = lam * np.arange(7)
@@ -78,6 +79,7 @@ def test_a_relative_smoothing_ignores_units_and_matches_the_top_k_layer():
     assert np.count_nonzero(jp.nn.TopK(3)(np.ones((2, 6))), axis=1).tolist() == [3, 3]
 
 
+@pytest.mark.slow
 def test_a_layer_learns_its_price_only_with_smoothing():
     rng = np.random.default_rng(0)
     clean = 4 * rng.normal(size=(128, 20)) * (rng.uniform(size=(128, 20)) < 0.2)

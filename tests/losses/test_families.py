@@ -125,6 +125,7 @@ def test_bad_input(call, cause):
 
 
 @pytest.mark.parametrize("given", [("strata",), ("entry",), ("strata", "entry")])
+@pytest.mark.slow
 def test_cox_with_strata_and_late_entry_against_statsmodels(given):
     from statsmodels.duration.hazard_regression import PHReg
 

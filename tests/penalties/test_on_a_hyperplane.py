@@ -1,6 +1,5 @@
 """`around`, `Entropy`, and a separable term with one equation."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,8 @@ from scipy.special import softmax, wrightomega
 
 import jaxprox as jp
 from jaxprox.runtime.profile import enable_x64
+
+cp = pytest.importorskip("cvxpy")
 
 rng = np.random.default_rng(0)
 HELD, V = rng.dirichlet(np.ones(9)), rng.normal(size=9) / 4
@@ -50,6 +51,7 @@ def test_the_prox_of_entropy_is_wrights_function():
 
 
 @pytest.mark.parametrize("wide", [False, True])
+@pytest.mark.slow
 def test_entropy_on_the_simplex_is_the_softmax_at_any_temperature(wide):
     def score(c, temperature):
         sol = jp.minimize(lambda x: c @ x, jp.Entropy(temperature) + jp.Simplex(), jnp.ones(9) / 9)

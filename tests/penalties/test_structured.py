@@ -1,6 +1,5 @@
 """Penalties and sets that couple coordinates, against CVXPY, brute force and differences."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,6 +7,8 @@ import pytest
 from problems import by_cvxpy, close, regression
 
 import jaxprox as jp
+
+cp = pytest.importorskip("cvxpy")
 
 pytestmark = pytest.mark.slow
 

@@ -2,13 +2,14 @@
 
 import itertools
 
-import cvxpy as cp
 import jax
 import numpy as np
 import pytest
 from problems import by_cvxpy, close, regression
 
 import jaxprox as jp
+
+cp = pytest.importorskip("cvxpy")
 
 V = 2 * np.random.default_rng(0).normal(size=12)
 GROUPS = np.arange(12) // 3

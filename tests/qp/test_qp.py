@@ -1,6 +1,5 @@
 """The QP solver against Clarabel, and its derivatives against differences."""
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +8,8 @@ from problems import by_cvxpy, close
 
 import jaxprox as jp
 from jaxprox.runtime.profile import enable_x64
+
+cp = pytest.importorskip("cvxpy")
 
 N, M, P = 8, 20, 2
 SOLVABLE = ["plain", "scaled", "degenerate", "singular", "lp", "lp scaled", "lp degenerate"]

@@ -13,7 +13,7 @@ import jax
 import numpy as np
 import pytest
 import record
-from problems import close, lasso
+from problems import close, lasso, sampled
 from record import A, b
 from scipy.optimize import lsq_linear
 from sklearn.base import clone
@@ -111,7 +111,7 @@ def test_sums_matrices_and_proofs_of_the_second_release():
     close(stored["solve_layer"].penalty().upper, 1.0)
 
 
-@pytest.mark.parametrize("name", CHECKPOINTS)
+@pytest.mark.parametrize("name", sampled(CHECKPOINTS, "NPG", "PANOC"))
 def test_a_checkpoint_goes_on_from_a_file_and_from_a_pickle(name):
     expected = lasso(A, b, 2.0)
     if name in ("ProjectedGradient", "RegularizedBCD"):

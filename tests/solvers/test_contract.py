@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from problems import close, lasso, regression
+from problems import close, lasso, regression, sampled
 from scipy.optimize import lsq_linear
 
 import jaxprox as jp
@@ -35,6 +35,7 @@ SOLVERS = [
     jp.ThreeOperator(),
     jp.AugmentedLagrangian(),
 ]
+QUICK = "NPG", "FISTA", "ProximalQuasiNewton", "CoordinateDescent", "ActiveSetNewton", "PrimalDual"
 SETS_ONLY = jp.ProjectedGradient | jp.RegularizedBCD
 REAL_ONLY = jp.ActiveSetNewton | jp.TRDH | jp.RegularizedBCD | jp.DerivativeFreeBCD
 
@@ -42,7 +43,7 @@ A, b = regression(n=40, p=10)
 A[:, 4] = 0
 
 
-@pytest.fixture(params=SOLVERS, ids=lambda solver: type(solver).__name__)
+@pytest.fixture(params=sampled(SOLVERS, *QUICK, name=lambda solver: type(solver).__name__))
 def solver(request):
     return request.param
 

@@ -2,7 +2,6 @@
 
 import itertools
 
-import cvxpy as cp
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +12,8 @@ from sklearn.linear_model import QuantileRegressor
 
 import jaxprox as jp
 from jaxprox.sklearn import ProximalEstimator
+
+cp = pytest.importorskip("cvxpy")
 
 pytestmark = pytest.mark.slow
 

@@ -27,6 +27,7 @@ def test_a_box_against_bounded_least_squares_in_few_trials(dtype):
     assert np.abs(found.x - exact[None]).max() < (2e-2 if dtype == np.float32 else 1e-5)
 
 
+@pytest.mark.slow
 def test_an_elastic_net_of_a_pytree_under_jit_has_the_tables_zeros_and_gradient():
     def of_tree(b):
         def loss(x):
@@ -58,6 +59,7 @@ def test_far_starts_a_domain_and_a_failed_start():
     np.testing.assert_allclose(found.x[:3], np.tile(np.arange(1, 7), (3, 1)), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_smoothed_gradient_tends_to_the_implicit_one():
     def total(b, smoothing):
         found = jp.multistart(lambda x: misfit(x, b), jp.L1(300.0), STARTS[:2], smoothing=smoothing)

@@ -24,6 +24,7 @@ def test_a_large_l0_problem_ends_at_the_fit_on_each_support(dtype):
         close(A @ x, A[:, x != 0] @ np.linalg.lstsq(A[:, x != 0], b)[0], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_float32_search_is_finished_in_float64():
     def solve(lam, **options):
         loss = jp.LeastSquares(A, b)
@@ -39,6 +40,7 @@ def test_a_float32_search_is_finished_in_float64():
         solve(2.0, trace=True)
 
 
+@pytest.mark.slow
 def test_drawn_starts_of_a_function():
     def draw(key):
         return jax.random.uniform(key, (2,))
@@ -53,6 +55,7 @@ def test_data_that_float32_cannot_hold():
 
 
 @pytest.mark.parametrize("penalty", [jp.L0(2.0), jp.L0(max_nonzero=3)], ids=["lam", "size"])
+@pytest.mark.slow
 def test_each_start_ends_where_no_single_move_helps(penalty):
     A, b = uneven(0)
     starts, loss = (
@@ -71,6 +74,7 @@ def test_each_start_ends_where_no_single_move_helps(penalty):
     close(jax.jit(jp.multistart)(loss, penalty, starts).value, sols.value)
 
 
+@pytest.mark.slow
 def test_groups_and_the_logistic_loss_end_no_higher_than_by_the_gradient_method():
     A, b = regression(n=60, noise=2.0, correlation=0.9)
     problem = jp.Logistic(A, b > 0), jp.GroupL0(2.0, np.arange(12) // 2, l2=0.1), A[:8]

@@ -41,6 +41,7 @@ def test_it_jits_batches_and_repeats():
     assert sols.converged.all()
 
 
+@pytest.mark.slow
 def test_the_key_decides_the_answer_on_a_hard_problem():
     """It has over 128 columns, so it is recombined, which must also beat the quick walk."""
     loss = jp.LeastSquares(*regression(n=40, p=150, k=25, noise=2.0))
@@ -131,6 +132,7 @@ def test_a_size_above_the_rank_warns():
     close(sol.value, exhaustive(A[:, :5], b)[5])
 
 
+@pytest.mark.slow
 def test_capacity_is_grown_or_reported():
     A, b = regression(5, n=90, p=50, k=40, noise=0.01)
     assert np.count_nonzero(jp.best_subset(jp.LeastSquares(A, b), jp.L0(0.1), effort=0).x) == 40

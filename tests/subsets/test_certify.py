@@ -68,6 +68,7 @@ def check(seeds, fit, n, l2, box=None):
             assert proof.optimal and proof.gap <= 1e-4, (seed, lam, most, proof)
 
 
+@pytest.mark.slow
 def test_least_squares_with_no_ridge():
     check(range(40), least_squares, 20, 0.0)
 

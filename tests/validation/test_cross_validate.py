@@ -138,6 +138,7 @@ def test_among_many_columns_the_true_ones_are_chosen_and_stable():
     assert len(jp.plot.frequencies(shares, most=5).patches) == 5
 
 
+@pytest.mark.slow
 def test_a_flat_quick_path_is_searched_at_large_supports(monkeypatch):
     """With 24 effects and 120 rows, quick moves predict no better than the empty model."""
     both, held = jp.datasets.planted(jax.random.key(1), n=240, p=480, k=24), []
