@@ -3,6 +3,7 @@
 python bench/paths.py [--only glmnet|peers|others|scaling ...] [--tables diabetes ...]
 
 "Excess" is the most by which our objective is above the peer's at any λ, over the loss at zero.
+The default `tol` is tighter than glmnet's, so the speed-up at glmnet's accuracy is given too.
 """
 
 import argparse
@@ -20,6 +21,7 @@ from harness import first_and_warm, peak_gib, print_machine, print_table, timed
 from path_peers import PEERS, quietly
 from path_problems import FAMILIES, SPARSE, TABLES, Table, generated
 from scipy.special import logsumexp
+from scipy.stats import gmean
 
 import jaxprox as jp
 
@@ -40,24 +42,37 @@ def elastic(table: Table, family: str, ratio: float, xs: np.ndarray) -> np.ndarr
     return table.misfits(family, xs) + lams * np.sum(ratio * abs(w) + (1 - ratio) * w**2 / 2, 1)
 
 
+def at_equal_accuracy(job: Callable[..., Any], objective: Any, best: Any, theirs: Any) -> float:
+    """Our seconds at the loosest `tol` that ends no further above `best` than the peer, or NaN."""
+    allowed = excess(objective, theirs, np.asarray(best)[: len(theirs)])
+    for tol in 10.0 ** -np.arange(4, 9):
+        seconds, path = timed(functools.partial(job, tol=tol))
+        if excess(objective, path.x, np.asarray(best)) <= allowed:
+            return (
+                min(seconds, timed(functools.partial(job, tol=tol))[0]) if seconds < 5 else seconds
+            )
+    return np.nan
+
+
 def beside_glmnet(names: list[str]) -> Iterator[Any]:
     gains = []
     for name in names:
         table = TABLES[name]()
-        for family, ratio in itertools.product(FAMILIES, (1.0, 0.5)):
-            lams, penalty = (
-                table.lams(family, ratio),
-                jp.ElasticNet(1, ratio, weights=table.weights),
+        for family, ratio in itertools.product(FAMILIES, (1.0,) if name in SPARSE else (1.0, 0.5)):
+            lams, weights = table.lams(family, ratio), table.weights
+            penalty = (
+                jp.L1(weights=weights) if ratio == 1 else jp.ElasticNet(1, ratio, weights=weights)
             )
-            penalty = jp.L1(weights=table.weights) if ratio == 1 else penalty
             job = functools.partial(jp.path, table.loss(family), penalty, lams, warn=False)
             first, warm, path = first_and_warm(job)
             seconds, xs = glmnet(table.X, table.y[family], family, ratio, lams)
-            above = excess(functools.partial(elastic, table, family, ratio), path.x, xs)
-            gains.append(seconds / warm)
-            done = int(path.converged.sum())
-            yield name, family, ratio, first, warm, seconds, gains[-1], f"{above:.0e}", done
-    yield "Geometric mean; least", *[""] * 5, np.exp(np.log(gains).mean()), min(gains), ""
+            objective = functools.partial(elastic, table, family, ratio)
+            equal = np.fmin(warm, at_equal_accuracy(job, objective, path.x, xs))
+            gains.append((seconds / warm, seconds / equal))
+            above, done = f"{excess(objective, path.x, xs):.0e}", int(path.converged.sum())
+            yield name, family, ratio, first, warm, seconds, gains[-1][0], above, gains[-1][1], done
+    for label, (own, equal) in (("Geometric mean", gmean(gains)), ("Least", np.min(gains, 0))):
+        yield label, *[""] * 5, own, "", equal, ""
 
 
 def loosest(run: Callable[[float], Any], objective: Any, ours: Any) -> tuple[float, Any]:
@@ -222,7 +237,7 @@ def main() -> None:
     folds = ["5 folds, jaxprox", "Fastest peer", "Speed-up"]
     tables = {
         "glmnet": (
-            ["Table", "Family", "ℓ1 ratio", *times, "Converged"],
+            ["Table", "Family", "ℓ1 ratio", *times, "At equal accuracy", "Converged"],
             beside_glmnet(args.tables),
         ),
         "peers": (["Seconds", "Family", "jaxprox", *PEERS, *folds], beside_peers(args.tables)),
