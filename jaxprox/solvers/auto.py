@@ -16,8 +16,8 @@ class Auto(Solver):
     """The method that suits the problem, with the engine's help. `Solution.method` names it.
 
     A solver that you name runs as published. Under `Auto` it gets centred and scaled columns,
-    Newton steps when it is slow, padded rows that spare compilation, a shortened tall table in a
-    batch, and a Newton fit on each support in a large ℓ0 `multistart`.
+    Newton steps when it is slow, padded rows that spare compilation, and a shortened tall table in
+    a batch. With no solver named, `multistart` has methods of its own for ℓ0 and for functions.
 
     Args:
         solver: The one to help, as in `Auto(NPG(shrink=0.5))`. By default the problem chooses.
