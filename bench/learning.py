@@ -1,6 +1,6 @@
 """Training through a choice: `smoothing`, beside the other ways to get a gradient.
 
-python bench/learning.py [--seeds 5] [--only items paths denoiser columns pixels]
+python bench/learning.py [--seeds 5] [--only items paths denoiser columns pixels cost]
 
 A cell is the mean over the seeds, on held-out data. `optax.perturbations` gets as many steps as fit
 in the time that smoothing took.
@@ -10,14 +10,14 @@ import argparse
 import functools
 import itertools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from harness import print_machine, print_table
+from harness import first_and_warm, print_machine, print_table
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 
@@ -250,6 +250,26 @@ def pixels(rng: Any) -> Scores:
     return {name: accuracy(scores) for name, scores in chosen.items()}
 
 
+def costs() -> Iterator[list[Any]]:
+    """The time of a value and its smoothed gradient, over that of the value, for 64 lanes."""
+    rng = np.random.default_rng(0)
+    A, ys = np.float32(rng.normal(size=(40, 60)) / 40**0.5), np.float32(rng.normal(size=(64, 40)))
+    solves = {
+        "Lasso": (jp.minimize, lambda y: jp.LeastSquares(A, y), jp.L1(0.5)),
+        "ℓ0": (jp.minimize, lambda y: jp.LeastSquares(A, y), jp.L0(0.5)),
+        "best_subset": (jp.best_subset, lambda y: jp.LeastSquares(A, y), jp.L0(max_nonzero=5)),
+        "LP": (jp.minimize, lambda y: jp.Quadratic(np.zeros((40, 40), "f"), y), grid_flow()),
+    }
+    for name, (solve, loss, penalty) in solves.items():
+
+        def score(y: Any, solve: Any = solve, loss: Any = loss, penalty: Any = penalty) -> Any:
+            return jnp.sum(jnp.sin(1 + solve(loss(y), penalty, smoothing=jp.Relative()).x))
+
+        jobs = (jax.jit(jax.vmap(one)) for one in (score, jax.value_and_grad(score)))
+        plain, both = (first_and_warm(functools.partial(job, ys)) for job in jobs)
+        yield [name, both[0], 1e3 * plain[1], both[1] / plain[1]]
+
+
 TASKS = {
     "items": {"5 of 20 items: regret (reference: true weights)": items},
     "paths": {"Shortest paths: regret": paths},
@@ -265,7 +285,7 @@ TASKS = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--only", nargs="+", choices=TASKS, default=list(TASKS))
+    parser.add_argument("--only", nargs="+", choices=[*TASKS, "cost"], default=[*TASKS, "cost"])
     args, ways = (
         parser.parse_args(),
         ["smoothing", "implicit", "perturbations", "two-stage", "reference"],
@@ -279,7 +299,10 @@ def main() -> None:
         ]
 
     print_machine()
-    print_table(["Task", *ways], (row(*task) for kind in args.only for task in TASKS[kind].items()))
+    if tasks := [task for kind in args.only for task in TASKS.get(kind, {}).items()]:
+        print_table(["Task", *ways], (row(*task) for task in tasks))
+    if "cost" in args.only:
+        print_table(["Solve", "First, s", "Value, ms", "With the gradient, over that"], costs())
 
 
 if __name__ == "__main__":
