@@ -98,13 +98,11 @@ class Tables(NamedTuple):
         p = len(design.diagonal)
         used = fit.slots < p
         inverse = linalg.solve_triangular(fit.R, jnp.diag(used.astype(fit.x.dtype))) * used[:, None]
-        # Under `vmap`, XLA's GPU compiler fails if it may fuse the joining into the product.
-        both = jax.lax.optimization_barrier(jnp.concatenate([fit.residual[None], fit.Q.T]))
-        products = jax.vmap(design.correlate)(both)
-        Z = products[1:] * used[:, None]
+        # Two products: under `vmap`, XLA's compiler for an A100 fails on one with joined operands.
+        Z, pull = jax.vmap(design.correlate)(fit.Q.T) * used[:, None], design.correlate(fit.residual)
         inside = scatter(jnp.zeros(p, bool), fit.slots, True)
         W = jnp.where(inside[None], fit.slots[:, None] == jnp.arange(p)[None], matmul(inverse, Z))
-        q = jnp.where(inside, 0, products[0] - (0 if design.tilt is None else design.tilt))
+        q = jnp.where(inside, 0, pull - (0 if design.tilt is None else design.tilt))
         d = jnp.where(inside, 0, design.diagonal - jnp.sum(Z**2, axis=0))
         return cls(fit.slots, fit.x, fit.columns, matmul(inverse, inverse.T), W, q, d)
 
