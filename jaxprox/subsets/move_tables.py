@@ -99,7 +99,10 @@ class Tables(NamedTuple):
         used = fit.slots < p
         inverse = linalg.solve_triangular(fit.R, jnp.diag(used.astype(fit.x.dtype))) * used[:, None]
         # Two products: under `vmap`, XLA's compiler for an A100 fails on one with joined operands.
-        Z, pull = jax.vmap(design.correlate)(fit.Q.T) * used[:, None], design.correlate(fit.residual)
+        Z, pull = (
+            jax.vmap(design.correlate)(fit.Q.T) * used[:, None],
+            design.correlate(fit.residual),
+        )
         inside = scatter(jnp.zeros(p, bool), fit.slots, True)
         W = jnp.where(inside[None], fit.slots[:, None] == jnp.arange(p)[None], matmul(inverse, Z))
         q = jnp.where(inside, 0, pull - (0 if design.tilt is None else design.tilt))

@@ -136,3 +136,19 @@ def test_bad_use_is_refused():
         solved(1.0, 0.0)
     with pytest.raises(TypeError, match="forward-mode"):
         jax.jvp(solved, (1.0,), (1.0,))
+
+
+def test_a_tilt_that_leaves_a_wide_problem_unbounded_is_cut():
+    rng = np.random.default_rng(0)
+    wide, y = rng.normal(size=(40, 60)) / 40**0.5, rng.normal(size=40)
+
+    def slope(smoothing):
+        def score(A):
+            x = jp.minimize(jp.LeastSquares(A, y), jp.L0(0.5), smoothing=smoothing).x
+            return jnp.sum(jnp.sin(1 + x))
+
+        return jax.grad(score)(wide)
+
+    cut = slope(1.0)
+    assert 0 < abs(cut).max() < 100
+    assert any(np.allclose(cut, slope(0.25**k), atol=1e-6) for k in range(1, 6))

@@ -9,6 +9,8 @@ nearby. For a parameter of a constraint, `F` is the Lagrangian. It is not linear
 for reverse mode only.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -45,6 +47,8 @@ from jaxprox.penalties.combining.tilted import Tilted
 from jaxprox.runtime.usable import where_usable
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.splitting.terms import Terms
+
+_SHORT, _FAR, _MOST_CUTS = 256, 30, 5  # steps of a first run; times the size of `x`; cuts of `τ`
 
 
 class Relative(Component):
@@ -129,6 +133,45 @@ def _force(problem: Problem, x: PyTree) -> Array:
     return jnp.where(force > 0, force, 1)
 
 
+def _tilts(tau: Array, g: PyTree) -> PyTree:
+    return jax.tree.map(lambda a: tau * jnp.stack([a, -a]), g)
+
+
+def _has_fled(sides: Solution, found: Solution, tau: Array, g: PyTree) -> Array:
+    """Whether each side is far away with no end in sight."""
+    near = max_abs(found.x) + tau * max_abs(g) * jnp.nan_to_num(found.step_size, posinf=0)
+    unended = (sides.status == Status.step_limit.value) | (sides.status == Status.stalled.value)
+    return unended & (jax.vmap(max_abs)(sides.x) > _FAR * near)
+
+
+def _sides(
+    posed: Callable[[Any], Problem], method: Method, found: Solution, g: PyTree, tau: Array
+) -> tuple[Array, Solution]:
+    """`τ`, and the solutions at both tilts.
+
+    A tilt can leave a problem with no minimum, as for ℓ0 on a wide table. So a short run comes
+    first, and if a side flees, `τ` is quartered.
+    """
+    most = jnp.asarray(posed(None).options.max_steps)
+    short = jnp.minimum(most, _SHORT)
+
+    def side(tilt: PyTree, steps: Array) -> Solution:
+        problem = posed(tilt)
+        problem = replace(problem, options=replace(problem.options, max_steps=steps))
+        return replace(method.solve(problem, found), duals=None)
+
+    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        steps, cuts, tau, _ = carry
+        sides = jax.vmap(side, (0, None))(_tilts(tau, g), steps)
+        cut = jnp.any(_has_fled(sides, found, tau, g)) & (cuts < _MOST_CUTS)
+        longer = jnp.any(sides.status == Status.step_limit.value) & (steps < most)
+        steps = jnp.where(cut, short, jnp.where(longer, most, 0))
+        return steps, cuts + cut, jnp.where(cut, tau / 4, tau), sides
+
+    start = short, jnp.int32(0), tau, jax.tree.map(lambda a: jnp.stack([a, a]), found)
+    return jax.lax.while_loop(lambda carry: carry[0] > 0, attempt, start)[2:]
+
+
 @eqx.filter_custom_vjp
 def _smoothed(
     model: Any, rest: Problem, found: Any, value: Array, smoothing: Any, method: Method
@@ -163,13 +206,13 @@ def _backward(
     if sees_x := bool(jax.tree.leaves(g)):
         g = otu.tree_conj(eqx.combine(g, otu.tree_zeros_like(x)))
         force = _force(posed(model, None), x) if isinstance(smoothing, Relative) else value
-        tau = tilt_size(smoothing, force, g)
-        tilts = jax.tree.map(lambda a: tau * jnp.stack([a, -a]), g)
-        sides = jax.vmap(lambda tilt: replace(method.solve(posed(model, tilt), found), duals=None))(
-            tilts
+        tau, sides = _sides(
+            functools.partial(posed, model), method, found, g, tilt_size(smoothing, force, g)
         )
+        tilts = _tilts(tau, g)
         # A side with no solution, as when the tilt makes an LP unbounded, leaves a one-sided step.
         sound = (sides.status < Status.non_finite.value) & jax.vmap(all_finite)(sides.x)
+        sound &= ~_has_fled(sides, found, tau, g)
         weights = jnp.array([1, -1], tau.dtype) / (
             tau * jnp.maximum(jnp.sum(sound, dtype=tau.dtype), 1)
         )
