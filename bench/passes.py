@@ -54,7 +54,7 @@ def main() -> None:
         "relay": lambda: jp.path(loss, jp.MCP(), lams, mode="relay").value.mean(),
         "best_subset": lambda: jp.best_subset(loss, jp.L0(0.05)).value,
         "wide": lambda: jp.best_subset(loss, jp.L0(0.05), mode="wide").value,
-        "ℓ0 cross_validate": lambda: jp.cross_validate(loss, jp.L0()).errors.mean(0).min(),
+        "ℓ0 cross_validate": lambda: jp.cross_validate(loss, jp.L0()).errors.min(),
     }
 
     def row(name: str) -> tuple[str, int, float]:
