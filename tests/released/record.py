@@ -43,6 +43,34 @@ def solve(name, **options):
     return jp.minimize(jp.LeastSquares(A, b), penalty, None, solver, **options)
 
 
+def wells(x):
+    return ((x**2 - 1) ** 2).sum() + x[0] / 4
+
+
+def draw(key):
+    return jax.random.normal(key, (2,))
+
+
+def many_starts(name, **options):
+    """The run that the checkpoint `name` of `multistart` belongs to. It has two chunks."""
+    if name == "table":
+        starts = (np.arange(2400).reshape(600, 4) ** 3 % 31 - 15) / 4
+        return jp.multistart(jp.LeastSquares(A, b), jp.L0(2.0), starts, **options)
+    return jp.multistart(wells, None, draw, starts=600, key=jax.random.key(0), keep=3, **options)
+
+
+def mixed_table():
+    """Numbers with gaps, words, whole numbers and truth values."""
+    rows, table = np.arange(24), A.astype(object)
+    table[::5, 0], table[:, 1] = np.nan, np.array(["x", "y", "z"])[rows % 3]
+    table[:, 2], table[:, 3] = (rows % 4).tolist(), (rows % 5 < 2).tolist()
+    return table
+
+
+def qp_layer(seed):
+    return jp.nn.QuadraticProgram(4, inequalities=2, equalities=1, key=jax.random.key(seed))
+
+
 def layer(seed):
     return jp.nn.SparseCoding(4, 6, jp.L1(0.1 + seed), learn="lam", key=jax.random.key(seed))
 
@@ -135,7 +163,15 @@ def objects():
     ]
     others += [jp.Stabilized()]
     sums = [jp.Simplex() + jp.L1(0.5).of(A[:3], b[:3]), jp.Ball() + jp.Affine(A[:1], b[:1] / 9)]
-    matrix = np.outer(x, x) - 1
+    matrix, table = np.outer(x, x) - 1, mixed_table()
+    encoded = [
+        estimators.ProximalEstimator(categorical=[1, 2, 3], missing="indicator").fit(table, b),
+        estimators.BestSubsetRegressor(0.0, categorical="auto", missing="median").fit(table, b),
+    ]
+    rows = np.arange(24)
+    losses += [jp.Cox(A, 1 + rows % 7, rows % 4 > 0, strata=rows % 2, entry=rows % 7 // 2)]
+    penalties += [jp.L1(0.5).around(x)]
+    others += [jp.Relative()]
     cv = jp.cross_validate(loss, jp.ElasticNet(), num=5, folds=3, second={"l1_ratio": [0.5, 1]})
     return {
         "estimators": [(one, one.predict(A)) for one in fitted],
@@ -156,6 +192,11 @@ def objects():
         "certificate": jp.certify(loss, jp.L0(0.5)),
         "selection": jp.select(loss, jp.L1(), num=5),
         "solve_layer": jp.nn.SolveLayer(jp.LeastSquares, jp.Box(-1.0, 1.0), learn=("upper",)),
+        "encoded": [(one, one.predict(table), one.get_feature_names_out()) for one in encoded],
+        "qp": jp.minimize(loss, jp.Polyhedron(A[:3], 0.25) + jp.Box(-1, 1)),
+        "qp_layer": (qp_layer(1), np.asarray(qp_layer(1)(x))),
+        "top_k": jp.nn.TopK(2),
+        "many_starts": (kept := many_starts("function"), kept.distinct()),
         "planted": jp.datasets.planted(jax.random.key(0), 6, 4, 2),
     }
 
@@ -172,3 +213,6 @@ if __name__ == "__main__":
     eqx.tree_serialise_leaves(folder / "layer.eqx", layer(1))
     for name, part in stored["unfinished"].items():
         part.checkpoint.save(folder / "checkpoints" / f"{name}.ckpt")
+    eqx.tree_serialise_leaves(folder / "qp_layer.eqx", qp_layer(1))
+    for name in ("table", "function"):
+        many_starts(name, checkpoint=folder / f"multistart_{name}.ckpt", max_seconds=0)
