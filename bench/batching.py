@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import geometric_mean, print_machine, print_table, race
+from helpers.harness import geometric_mean, print_machine, print_table, race
 
 import jaxprox as jp
 
@@ -23,6 +23,12 @@ RNG = np.random.default_rng(0)
 A = np.float32(RNG.normal(size=(N, P)) + 0.5 * RNG.normal(size=(N, 1)))
 G, K = np.float32(RNG.normal(size=(20, P))), np.diff(np.eye(P, dtype="f"), axis=0)
 HELD, GROUPS = np.float32(RNG.dirichlet(np.ones(P))), np.arange(P) // 3
+
+
+def on_image(_: Any, b: jax.Array) -> Any:
+    """The response as a noisy 6 × 10 image."""
+    return jp.LeastSquares(np.eye(6, dtype="f"), b.reshape(*b.shape[:-1], 6, 10))
+
 
 # The loss, the penalty and the solver.
 CASES: dict[str, tuple[Any, Any, Any]] = {
@@ -34,6 +40,7 @@ CASES: dict[str, tuple[Any, Any, Any]] = {
     "simplex": (jp.Huber, jp.Simplex(), None),
     "turnover": (jp.Huber, jp.Simplex() + jp.L1(1.0).around(HELD), None),
     "total variation": (jp.LeastSquares, jp.TotalVariation(3.0), None),
+    "image": (on_image, jp.TotalVariation(3.0, axis=0) + jp.TotalVariation(3.0, axis=1), None),
     "qp": (jp.LeastSquares, jp.Polyhedron(G, 1.0) + jp.Affine(K[:2], 0.0), None),
     "splitting": (jp.Huber, jp.L1(2.0).of(K) + jp.Box(-1, 1), None),
     "augmented": (jp.LeastSquares, jp.L0(0.5) + jp.Hyperplane(1.0, 1.0), None),

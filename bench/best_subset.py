@@ -13,8 +13,8 @@ import abess
 import fastsparsegams
 import jax
 import numpy as np
-from harness import print_machine, print_table, race, timed
-from regressions import real_regressions
+from helpers.harness import print_machine, print_table, race, timed
+from helpers.regressions import real_regressions
 
 import jaxprox as jp
 

@@ -16,8 +16,8 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import first_and_warm, print_machine, print_table, timed
-from regressions import real_regressions
+from helpers.harness import first_and_warm, print_machine, print_table, timed
+from helpers.regressions import real_regressions
 
 import jaxprox as jp
 
@@ -42,7 +42,10 @@ def objective(A: np.ndarray, b: np.ndarray, lam: float, l2: float, x: Any) -> fl
 def by_peer(python: str, peer: str, limit: float, *problem: Any) -> tuple[float, Any]:
     """In a new process, since a peer's answer has depended on its earlier solves."""
     with tempfile.TemporaryDirectory() as folder:
-        file, script = Path(folder, "problem.npz"), Path(__file__).with_name("certify_peer.py")
+        file, script = (
+            Path(folder, "problem.npz"),
+            Path(__file__).parent / "helpers/certify_peer.py",
+        )
         np.savez(file, *problem)
         if subprocess.run([python, script, peer, file, str(limit)], capture_output=True).returncode:
             return np.nan, "did not run"

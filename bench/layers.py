@@ -13,10 +13,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import lasso_layer
 import numpy as np
-import qp_peers
-from harness import geometric_mean, print_machine, print_table, race, timed
+from helpers import lasso_layer, qp_peers
+from helpers.harness import geometric_mean, print_machine, print_table, race, timed
 
 import jaxprox as jp
 

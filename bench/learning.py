@@ -17,7 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from harness import first_and_warm, print_machine, print_table
+from helpers.harness import first_and_warm, print_machine, print_table
 from sklearn.datasets import load_digits
 from sklearn.linear_model import LogisticRegression
 

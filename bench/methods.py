@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
-from harness import import_jaxopt, print_machine, print_table, race, timed
-from regressions import lasso_gap, real_regressions, regression_variants
+from helpers.harness import import_jaxopt, print_machine, print_table, race, timed
+from helpers.regressions import lasso_gap, real_regressions, regression_variants
 from sklearn.datasets import load_breast_cancer
 
 import jaxprox as jp

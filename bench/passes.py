@@ -11,7 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import print_table
+from helpers.harness import print_table
 
 import jaxprox as jp
 

@@ -16,10 +16,10 @@ from typing import Any
 import jax
 import joblib
 import numpy as np
-from glmnet import AVAILABLE, glmnet
-from harness import first_and_warm, peak_gib, print_machine, print_table, timed
-from path_peers import PEERS, quietly
-from path_problems import FAMILIES, SPARSE, TABLES, Table, generated
+from helpers.glmnet import AVAILABLE, glmnet
+from helpers.harness import first_and_warm, peak_gib, print_machine, print_table, timed
+from helpers.path_peers import PEERS, quietly
+from helpers.path_problems import FAMILIES, SPARSE, TABLES, Table, generated
 from scipy.special import logsumexp
 from scipy.stats import gmean
 

@@ -8,7 +8,7 @@ import argparse
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import print_machine, print_table
+from helpers.harness import print_machine, print_table
 
 import jaxprox as jp
 

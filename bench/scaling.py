@@ -11,7 +11,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import peak_gib, print_machine, print_table, race, timed
+from helpers.harness import peak_gib, print_machine, print_table, race, timed
 
 import jaxprox as jp
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from harness import print_machine, print_table, timed
+from helpers.harness import print_machine, print_table, timed
 
 import jaxprox as jp
 

@@ -9,7 +9,7 @@ from typing import Any
 import cvxpy as cp
 import jax
 import numpy as np
-from harness import first_and_warm, print_machine, print_table, timed
+from helpers.harness import first_and_warm, print_machine, print_table, timed
 
 import jaxprox as jp
 

@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.optimize
-from harness import import_jaxopt, race, timed
 
 import jaxprox as jp
+from helpers.harness import import_jaxopt, race, timed
 
 STARTS = 64
 RNG = np.random.default_rng(0)

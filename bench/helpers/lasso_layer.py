@@ -12,9 +12,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import import_jaxopt, print_table, race
 
 import jaxprox as jp
+from helpers.harness import import_jaxopt, print_table, race
 
 LAM, ACCURACY = 0.1, 1e-4
 

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from harness import import_jaxopt
+
+from helpers.harness import import_jaxopt
 
 Layer = Callable[..., jax.Array]
 

@@ -1,0 +1,1 @@
+"""What the benchmarks share: timing, problems and the peers' calls."""
