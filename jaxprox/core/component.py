@@ -5,11 +5,10 @@ transformation nothing can raise, so the engine turns it into `Status.invalid_in
 """
 
 import dataclasses
-import inspect
 import numbers
 import operator
 from collections.abc import Iterator
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -17,8 +16,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.hosts import is_on_other_hosts, replicate_array
 from jaxprox.core.inputs import as_numeric, is_number_list
-from jaxprox.core.sharing import is_on_other_hosts, replicated
 from jaxprox.core.trees import is_complex, is_traced, replace
 from jaxprox.core.warnings import warn_caller
 
@@ -113,7 +112,14 @@ def static(**default: Any) -> Any:
 
 
 class Stored(eqx.Module):
-    """A module that users pickle. One from before a field existed gets that field's default."""
+    """The base of all our modules, which users may pickle or copy.
+
+    One that was pickled before a field existed gets that field's default.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Rebuild it by `object.__new__`, for the reason that `trees.replace` gives."""
+        return object.__new__, (type(self),), self.__getstate__()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         for field in dataclasses.fields(self):
@@ -125,6 +131,8 @@ class Stored(eqx.Module):
 
 class Component(Stored):
     """A loss, a penalty, a solver, or a part of one."""
+
+    _definition: ClassVar[str] = ""  # the methods that say which function it is
 
     def __check_init__(self) -> None:
         for name, spec, value in parameters(self):
@@ -142,7 +150,9 @@ class Component(Stored):
     def __repr__(self) -> str:
         """With the values of numbers and short arrays, and without what is unset."""
         fields = ((name, value) for name, value in fields_of(self).items() if value is not None)
-        shown = (f"{name}={_shown(value)}" for name, value in fields if not name.startswith("_"))
+        shown = (
+            f"{name}={_format_value(value)}" for name, value in fields if not name.startswith("_")
+        )
         return f"{type(self).__name__}({', '.join(shown)})"
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
@@ -187,7 +197,8 @@ def with_fields(component: Any, values: dict[str, Any]) -> Any:
     return component
 
 
-def _shown(value: Any) -> str:
+def _format_value(value: Any) -> str:
+    """A number or a short array by its values, and anything else by its shape."""
     if (
         isinstance(value, np.ndarray | jax.Array)
         and not is_traced(value)
@@ -227,7 +238,7 @@ def enforce(tree: PyTree, x: PyTree | None = None) -> None:
 
     with np.errstate(all="ignore"):
         for holds, message in all_conditions(jax.tree.map(to_host, tree), x):
-            if not is_traced(holds) and not np.all(np.asarray(replicated(holds))):
+            if not is_traced(holds) and not np.all(np.asarray(replicate_array(holds))):
                 raise ValueError(message + ".")
 
 
@@ -239,30 +250,20 @@ def is_valid(tree: PyTree, x: PyTree | None = None) -> Array:
     return valid
 
 
-def declares(component: Any, capability: str, *basics: str) -> bool:
-    """Whether its class has `capability`, and has not changed one of the `basics` since.
-
-    A subclass that changes nothing keeps what its parent offers. One with a new value or prox
-    must say again that it offers it.
-    """
-    for kind in type(component).__mro__:
-        if capability in vars(kind):
-            return bool(vars(kind)[capability])
-        if not vars(kind).keys().isdisjoint(basics):
-            break
-    return False
-
-
 def behaves_as(component: Any, *kinds: type) -> bool:
-    """Whether it is one of `kinds`, or of a subclass that overrides none of that one's methods."""
+    """Whether it is one of `kinds`, or of a subclass that leaves its `_definition` alone.
 
-    def overrides(kind: type, name: str) -> bool:
-        is_method = inspect.isroutine(own := getattr(kind, name, None)) or isinstance(own, property)
-        return is_method and (name == "__call__" or not name.startswith("__"))
-
+    This is the one rule by which a subclass keeps a fast path of its parent's.
+    """
     mro = type(component).__mro__
     return any(
-        not any(overrides(kind, name) for one in mro[: mro.index(kind)] for name in vars(one))
-        for kind in kinds
-        if kind in mro
+        all(vars(one).keys().isdisjoint(component._definition.split()) for one in mro[:place])
+        for place, kind in enumerate(mro)
+        if kind in kinds
     )
+
+
+def declares(component: Any, capability: str) -> bool:
+    """Whether it `behaves_as` the class that gave it a method or a true flag of this name."""
+    owner = next((kind for kind in type(component).__mro__ if capability in vars(kind)), None)
+    return owner is not None and bool(vars(owner)[capability]) and behaves_as(component, owner)

@@ -1,6 +1,5 @@
 """The pytree arithmetic that `optax.tree_utils` lacks, for real and complex leaves."""
 
-import copy
 import functools
 import math
 from collections.abc import Callable
@@ -55,65 +54,14 @@ def matmul(left: Array, right: Array) -> Array:
     return jnp.matmul(left, right, precision=jax.lax.Precision.HIGHEST)
 
 
-def inner(x: PyTree, y: PyTree) -> Array:
-    """The real inner product, under which a complex number is a pair of real ones."""
-    parts = jax.tree.map(lambda a, b: jnp.sum((jnp.conj(a) * b).real), x, y)
-    return functools.reduce(jnp.add, jax.tree.leaves(parts))
-
-
-@jax.custom_jvp
-def sums(*terms: Array) -> tuple[Array, ...]:
-    """The sum of each of several arrays of one shape and type, in a single pass over them.
-
-    On CPU, separate sums each write out their operand first.
-    """
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-    return jax.lax.reduce(
-        terms, zeros, lambda a, b: tuple(map(jax.lax.add, a, b)), range(terms[0].ndim)
-    )
-
-
-@sums.defjvp
-def _sums_jvp(terms: Any, tangents: Any) -> Any:
-    return sums(*terms), tuple(map(jnp.sum, tangents))
-
-
-def reduced(tops: list[Array], totals: list[Array]) -> tuple[list[Array], list[Array]]:
-    """The largest magnitude in each of `tops` and the sum of each of `totals`, in a single pass.
-
-    All are real, and of one shape. XLA compiles one kernel for it, and up to three for each alone.
-    """
-    terms = (*map(jnp.abs, tops), *(total.astype(tops[0].dtype) for total in totals))
-    zeros = tuple(np.zeros((), term.dtype) for term in terms)
-
-    def merge(a: Any, b: Any) -> tuple[Array, ...]:
-        return tuple(
-            (jax.lax.max if i < len(tops) else jax.lax.add)(a[i], b[i]) for i in range(len(a))
-        )
-
-    found = jax.lax.reduce(terms, zeros, merge, range(terms[0].ndim))
-    return list(found[: len(tops)]), list(found[len(tops) :])
-
-
 def arbitrary(v: Array) -> Array:
     """A fixed vector like `v` with no pattern, to probe a curvature with."""
     return jnp.cos(jnp.arange(len(v), dtype=v.dtype) ** 2)
 
 
-def max_abs(x: PyTree) -> Array:
-    """The infinity norm."""
-    parts = [jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x)]
-    return functools.reduce(jnp.maximum, parts)
-
-
 def ratio(amount: Array, scale: Array) -> Array:
     """`amount/scale`, with `0/0 = 0`."""
     return jnp.where(amount == 0, 0, amount / scale)
-
-
-def all_finite(x: PyTree) -> Array:
-    parts = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(x)]
-    return functools.reduce(jnp.logical_and, parts)
 
 
 def select(condition: ArrayLike, if_true: T, if_false: T) -> T:
@@ -196,12 +144,17 @@ def from_reals(vector: Array, like: PyTree) -> PyTree:
 
 
 def replace(module: T, **fields: Any) -> T:
-    """A copy of a module with new fields. Its constructor and checks do not run again."""
-    module = copy.copy(module)  # `equinox.tree_at` takes a millisecond, which tracing would feel
+    """A copy of a module with new fields. Its constructor and checks do not run again.
+
+    `equinox.tree_at` takes a millisecond, which tracing would feel. `copy.copy` calls Equinox's
+    `__new__`, which holds on to the object until a constructor has finished: here, for ever.
+    """
+    copied = object.__new__(type(module))
+    vars(copied).update(vars(module))
     for name, value in fields.items():
         getattr(module, name)  # an unknown field raises
-        object.__setattr__(module, name, value)
-    return module
+        object.__setattr__(copied, name, value)
+    return copied
 
 
 def stop_gradient(tree: T) -> T:
