@@ -105,7 +105,45 @@ def inside_a_shard_map():
         close(*(slope(A) for slope in slopes))
 
 
-ALONE = [inside_a_shard_map, no_communication_in_the_loop, selection, explicit_meshes]
+def a_loss_summed_over_shards():
+    rows, whole = PartitionSpec("any"), PartitionSpec()
+    own = jax.sharding.Mesh(jax.devices(), "any")
+
+    def misfit(x, A, b, ridge):
+        return jax.lax.psum(((A @ x - b) ** 2).sum() / 2, "any") + ridge * x @ x / 2
+
+    def split(solve):
+        return jax.shard_map(solve, mesh=own, in_specs=(rows, rows, whole), out_specs=whole)
+
+    def exact(A, b, ridge):
+        return jnp.linalg.solve(A.T @ A + ridge * np.eye(12), b @ A)
+
+    def slopes(solve):
+        return jax.jit(jax.value_and_grad(lambda *given: solve(*given)[0], (1, 2)))(A, b, 3.0)
+
+    for solve in (
+        lambda *given: jp.minimize(lambda x: misfit(x, *given), None, np.zeros(12)).x,
+        lambda *given: jp.minimize(misfit, None, np.zeros(12), args=given).x,
+    ):
+        close(*(np.hstack(jax.tree.leaves(slopes(f))) for f in (split(solve), exact)), 1e-6)
+    with pytest.raises(ValueError, match="share one x"):
+        jax.jit(split(lambda *given: jp.minimize(misfit, None, given[0][0], args=given).x))(
+            A, b, 3.0
+        )
+
+    two = jax.make_mesh((2, 2), ("any", "model"), (jax.sharding.AxisType.Explicit,) * 2)
+    with jax.set_mesh(two):
+        each = jax.shard_map(
+            lambda b: jp.minimize(jp.LeastSquares(np.eye(16), b), jp.L1(0.5)).x,
+            in_specs=rows,
+            out_specs=rows,
+            axis_names={"any"},
+        )
+        close(jax.jit(each)(jax.device_put(b, rows)), b - b.clip(-0.5, 0.5))
+
+
+ALONE = [inside_a_shard_map, a_loss_summed_over_shards]
+ALONE += [no_communication_in_the_loop, selection, explicit_meshes]
 for check in [lanes, rows] + ([] if sys.argv[1:] else ALONE):
     check()
     print(check.__name__, "passed", flush=True)

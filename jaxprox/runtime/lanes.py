@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxprox.core.sharing import replicated
+from jaxprox.core.hosts import replicate_array
 from jaxprox.core.trees import is_staging, is_traced, take
 from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import program
@@ -27,27 +27,33 @@ def is_on_host(*arguments: Any) -> bool:
     return profile().cheap_loops and not is_traced(arguments) and not is_staging()
 
 
-def stacked(trees: list[PyTree]) -> PyTree:
-    """Concrete trees are joined in NumPy, which compiles nothing."""
+def stack_trees(trees: list[PyTree]) -> PyTree:
+    """The trees along a new first axis. Concrete ones go through NumPy, which compiles nothing."""
     join = jnp.stack if is_traced(trees) else np.stack
     return jax.tree.map(lambda *parts: join(parts), *trees)
 
 
-def joined(trees: list[PyTree], axis: int = 0) -> PyTree:
+def join_trees(trees: list[PyTree], axis: int = 0) -> PyTree:
+    """The trees one after another, along an axis that they have."""
     join = jnp.concatenate if is_traced(trees) else np.concatenate
     return jax.tree.map(lambda *parts: join(parts, axis=axis), *trees)
 
 
-def repeated(tree: PyTree, count: int) -> PyTree:
-    """With a new first axis."""
+def repeat_tree(tree: PyTree, count: int) -> PyTree:
+    """The tree `count` times, along a new first axis."""
     xp: Any = jnp if is_traced(tree) else np
     return jax.tree.map(lambda a: xp.broadcast_to(a, (count, *xp.shape(a))), tree)
+
+
+def swap_axes(tree: T) -> T:
+    """With the first two axes of each leaf exchanged."""
+    return jax.tree.map(lambda a: a.swapaxes(0, 1), tree)
 
 
 def on_host(tree: PyTree) -> PyTree:
     """As NumPy arrays, whose indexing compiles nothing. Beside a traced array, as JAX's."""
     return jax.tree.map(
-        jnp.asarray if is_traced(tree) else lambda a: np.asarray(replicated(a)), tree
+        jnp.asarray if is_traced(tree) else lambda a: np.asarray(replicate_array(a)), tree
     )
 
 
@@ -76,17 +82,21 @@ def on_devices(job: Job, shared: Any, lanes: PyTree, mesh: Mesh) -> PyTree:
     return take(results, np.argsort(dealt)[:count])
 
 
+def map_in_batches(job: Callable[[Any], PyTree], lanes: PyTree, width: int) -> PyTree:
+    """`jax.vmap(job)`, on at most `width` lanes at once."""
+    is_one_batch = len(jax.tree.leaves(lanes)[0]) <= width
+    return jax.vmap(job)(lanes) if is_one_batch else jax.lax.map(job, lanes, batch_size=width)
+
+
 @program
 def _together(job: Job, shared: Any, lanes: PyTree, mesh: Mesh | None, width: int) -> PyTree:
-    def mapped(shared: Any, lanes: PyTree) -> PyTree:
-        one, count = functools.partial(job, shared), len(jax.tree.leaves(lanes)[0])
-        if (
-            profile().cheap_loops
-        ):  # each lane has its own tables, so a batch would overflow the cache
-            return jax.lax.map(one, lanes)
-        return jax.vmap(one)(lanes) if count <= width else jax.lax.map(one, lanes, batch_size=width)
+    def map_lanes(shared: Any, lanes: PyTree) -> PyTree:
+        # Each lane has its own tables, so on a CPU a batch would overflow the cache.
+        one = functools.partial(job, shared)
+        in_turn = profile().cheap_loops
+        return jax.lax.map(one, lanes) if in_turn else map_in_batches(one, lanes, width)
 
-    return mapped(shared, lanes) if mesh is None else on_devices(mapped, shared, lanes, mesh)
+    return map_lanes(shared, lanes) if mesh is None else on_devices(map_lanes, shared, lanes, mesh)
 
 
 def over_lanes(
@@ -103,4 +113,4 @@ def over_lanes(
         return on_host(_together(job, shared, lanes, mesh, width))
     lanes = on_host(lanes)
     each = range(len(jax.tree.leaves(lanes)[0]))
-    return stacked(map_on_cores(lambda i: job(shared, take(lanes, i)), each, progress))
+    return stack_trees(map_on_cores(lambda i: job(shared, take(lanes, i)), each, progress))

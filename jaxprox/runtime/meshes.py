@@ -15,9 +15,9 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import PyTree
 
-from jaxprox.core.manual_axes import untyped
+from jaxprox.core.manual_axes import call_without_axes
 from jaxprox.core.trees import is_staging, is_traced
-from jaxprox.runtime.profile import following
+from jaxprox.runtime.profile import profile_of_arrays
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -32,7 +32,7 @@ def _explicit_mesh(arrays: list[jax.Array]) -> Any:
     return next((mesh for mesh in meshes if mesh.explicit_axes), None)
 
 
-def _moved(tree: PyTree, to: Callable[[Mesh], Mesh]) -> PyTree:
+def _move_to_mesh(tree: PyTree, to: Callable[[Mesh], Mesh]) -> PyTree:
     def move(leaf: Any) -> Any:
         if not isinstance(leaf, jax.Array) or not isinstance(leaf.sharding, NamedSharding):
             return leaf
@@ -42,16 +42,19 @@ def _moved(tree: PyTree, to: Callable[[Mesh], Mesh]) -> PyTree:
     return jax.tree.map(move, tree)
 
 
-def _eagerly(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTree:
+def _call_eagerly(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTree:
+    """`call` on the same devices with automatic axes. The result goes back to the caller's mesh."""
+
     def callers(mesh: Mesh) -> Mesh:
         same = (mesh.axis_names, mesh.axis_sizes) == (abstract.axis_names, abstract.axis_sizes)
         return Mesh(mesh.devices, mesh.axis_names, axis_types=abstract.axis_types) if same else mesh
 
     with jax.set_mesh(Mesh(np.empty((), object), ())):
-        return _moved(call(_moved(given, automatic)), callers)
+        return _move_to_mesh(call(_move_to_mesh(given, automatic)), callers)
 
 
-def _traced(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTree:
+def _call_traced(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTree:
+    """`call` under a transformation, with the mesh's explicit axes made automatic."""
     arrays, code = eqx.partition(given, lambda leaf: isinstance(leaf, jax.Array))
     rest = []
 
@@ -62,7 +65,8 @@ def _traced(call: Callable[[Any], PyTree], given: PyTree, abstract: Any) -> PyTr
 
     is_set = not jax.sharding.get_abstract_mesh().empty
     with contextlib.nullcontext() if is_set else jax.sharding.use_abstract_mesh(abstract):
-        result = jax.sharding.auto_axes(flat, out_sharding=PartitionSpec())(arrays)
+        axes = abstract.explicit_axes
+        result = jax.sharding.auto_axes(flat, axes=axes, out_sharding=PartitionSpec())(arrays)
     return eqx.combine(result, rest[0])
 
 
@@ -91,12 +95,12 @@ def on_any_mesh(function: F) -> F:
         arrays = [leaf for leaf in jax.tree.leaves(given) if isinstance(leaf, jax.Array)]
 
         def call(given: Any) -> Any:
-            return function(*given[0], **given[1])
+            return call_without_axes(lambda given: function(*given[0], **given[1]), given)
 
-        with following(arrays):
+        with profile_of_arrays(arrays):
             if (abstract := _explicit_mesh(arrays)) is None:
-                return untyped(call, given)
-            return (_traced if is_traced(given) or is_staging() else _eagerly)(
+                return call(given)
+            return (_call_traced if is_traced(given) or is_staging() else _call_eagerly)(
                 call, given, abstract
             )
 
@@ -104,5 +108,5 @@ def on_any_mesh(function: F) -> F:
 
 
 def moved_to(where: Any, tree: PyTree) -> PyTree:
-    """The tree with its JAX arrays on a device, or under a sharding."""
+    """The tree with its JAX arrays on a device, or under a sharding. `None` leaves them."""
     return jax.tree.map(lambda a: jax.device_put(a, where) if isinstance(a, jax.Array) else a, tree)

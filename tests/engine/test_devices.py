@@ -5,6 +5,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +14,9 @@ from problems import close, lasso, regression
 
 import jaxprox as jp
 from jaxprox.__main__ import main
+from jaxprox._report import _WRONG, _jobs
 from jaxprox.runtime.profile import enable_x64
+from jaxprox.runtime.roofline import estimate
 
 A, b = regression()
 LOSS = jp.LeastSquares(A, b)
@@ -30,7 +33,7 @@ def passes(command):
 
 @pytest.mark.slow
 def test_four_devices():
-    assert passes([sys.executable, "on_devices.py"]) == 6
+    assert passes([sys.executable, "on_devices.py"]) == 7
 
 
 @pytest.mark.slow
@@ -73,6 +76,42 @@ def test_the_report_checks_its_calls_and_writes_a_file(dtype, capsys, tmp_path):
     assert all(
         call["right"] for call in json.loads((tmp_path / "report.json").read_text())["calls"]
     )
+
+
+@pytest.mark.slow
+def test_each_check_of_the_report_can_fail():
+    def spoilt(result):
+        """The result with one of its answers wrong, in each of several ways."""
+        leaves, structure = jax.tree.flatten(result)
+        sol = result[1] if isinstance(result, tuple) else result
+        answers = [leaves[0], *([sol.x, *sol.duals] if sol is not result else [])]
+        for i in (i for i, leaf in enumerate(leaves) if any(leaf is one for one in answers)):
+            for wrong in (leaves[i] * np.nan, leaves[i] * 0, leaves[i] * 1.05):
+                yield structure.unflatten([*leaves[:i], wrong, *leaves[i + 1 :]])
+        if isinstance(result, jp.Solution):
+            yield eqx.tree_at(lambda sol: sol.status, sol, sol.status + 1)
+
+    with enable_x64(False):
+        for name, call, error_of in _jobs(60, 100, 8):
+            assert error_of(result := call()) <= _WRONG, name
+            assert not any(error_of(wrong) <= _WRONG for wrong in spoilt(result)), name
+
+
+def test_only_a_listed_device_has_an_estimate():
+    assert estimate("NVIDIA L4", 50, 200, 8, 100) > 0
+    assert np.isnan(estimate("NVIDIA L40S", 50, 200, 8, 100))
+
+
+@pytest.mark.slow
+def test_a_rare_branch_of_a_gradient_keeps_within_the_profiles_memory():
+    def denoised(y):
+        penalty, solver = jp.L1(0.1).of(jnp.diff), jp.PrimalDual(newton=False)
+        return jp.minimize(lambda x: ((x - y) ** 2).sum(), penalty, 0 * y, solver).x
+
+    step = jax.jit(jax.grad(lambda ys: (jax.vmap(denoised)(ys) ** 2).sum()))
+    with jp.device_profile("gpu") as profile:
+        program = step.lower(jax.ShapeDtypeStruct((64, 600), np.float32)).compile()
+    assert program.memory_analysis().temp_size_in_bytes <= 1.5 * profile.memory
 
 
 @pytest.mark.parametrize(

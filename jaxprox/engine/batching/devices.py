@@ -1,19 +1,23 @@
 """Splits the lanes of a batch over devices or cores. Each runs a loop of its own."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxprox.core.component import require_count
 from jaxprox.core.inputs import is_sharded
 from jaxprox.core.trees import take
-from jaxprox.engine.batching.axes import Varying, lane_count
+from jaxprox.engine.batching.varying import (
+    Varying,
+    lane_count,
+)
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve
 from jaxprox.engine.variables.frame import Frame
-from jaxprox.runtime.lanes import as_jax, is_on_host, joined, on_devices, on_host
+from jaxprox.runtime.lanes import as_jax, is_on_host, join_trees, on_devices, on_host
 from jaxprox.runtime.meshes import automatic
 from jaxprox.runtime.programs import program
 from jaxprox.runtime.threads import core_count, map_on_cores
@@ -33,10 +37,22 @@ def as_lane_mesh(mesh: Mesh | None, loss: Any) -> Mesh | None:
     return None if mesh is None else automatic(mesh)
 
 
-def solve_lanes(
-    problem: Problem, varying: Varying, tile: int | None, mesh: Mesh | None
-) -> Solution:
-    """`solve`, on the devices of a mesh from `as_lane_mesh`. Each gets the whole result."""
+class Layout(NamedTuple):
+    """The user's wishes for a batch: how many lanes run at once, and on which devices."""
+
+    tile: int | None = None
+    mesh: Mesh | None = None
+
+    @classmethod
+    def of(cls, tile: Any, mesh: Any, loss: Any) -> "Layout":
+        return cls(None if tile is None else require_count(tile, "tile"), as_lane_mesh(mesh, loss))
+
+
+def solve_lanes(problem: Problem, varying: Varying, layout: Layout) -> Solution:
+    """`solve`, on the devices of a mesh or the cores of a CPU. Each gets the whole result."""
+    tile, mesh = layout
+    if not varying:
+        return solve(problem)
     if mesh is not None:
         return _on_devices(problem, varying, tile, mesh)
     count = lane_count(varying)
@@ -46,7 +62,7 @@ def solve_lanes(
     own = np.arange(-(-count // parts) * parts).clip(max=count - 1).reshape(parts, -1)
     lanes = on_host(varying)
     found = map_on_cores(lambda index: on_host(solve(problem, take(lanes, index), tile)), [*own])
-    return as_jax(take(joined(found), np.s_[:count]))
+    return as_jax(take(join_trees(found), np.s_[:count]))
 
 
 def _is_for_threads(problem: Problem, varying: Varying) -> bool:
