@@ -36,6 +36,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    """Solve a planted ℓ0 problem from many starts and print a summary, or write the `--report`."""
     parser = _parser()
     args = parser.parse_args(argv)
     n, p = args.rows, args.columns

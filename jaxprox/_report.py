@@ -19,7 +19,14 @@ Job = tuple[str, Callable[[], Any], Callable[[Any], float]]
 """A name, a call, and the relative error of its result."""
 
 
+def _worst(solution: jp.Solution, *errors: Any) -> float:
+    """The largest entry of the `errors`, or NaN if any is NaN, or infinity if a lane failed."""
+    failed = np.where(np.asarray(solution.converged), 0, np.inf)
+    return float(np.max([np.max(error) for error in (failed, *errors)]))
+
+
 def _jobs(n: int, p: int, lanes: int) -> Iterator[Job]:
+    """Each call of the report: its name, the call, and a function that gives its error in NumPy."""
     k = max(1, p // 50)
     problem = jp.datasets.planted(jax.random.key(0), n, p, k)
     starts = jp.datasets.random_starts(jax.random.key(1), lanes, p, k)
@@ -33,13 +40,14 @@ def _jobs(n: int, p: int, lanes: int) -> Iterator[Job]:
         residual = x @ A.T - b
         value = np.sum(residual**2, axis=1) / 2 + lam * np.count_nonzero(x, axis=1)
         slope = np.max(abs(residual @ A) * (x != 0)) / top
-        return max(slope, np.max(abs(np.asarray(solution.value) / value - 1)))
+        empty = np.min(value) >= b @ b / 2  # zero has no gradient on its support, but fits nothing
+        return _worst(solution, slope, abs(np.asarray(solution.value) / value - 1), empty)
 
     def off_l1(solution: jp.Solution, lams: Any, slopes: Callable[[Any], Any]) -> float:
         x = np.asarray(solution.x, float)
         g = slopes(x @ A.T) @ A
         least = np.where(x == 0, np.maximum(abs(g) - lams, 0), g + lams * np.sign(x))
-        return np.max(abs(least)) / np.max(abs(slopes(0 * b) @ A))
+        return _worst(solution, abs(least) / np.max(abs(slopes(0 * b) @ A)))
 
     def off_slope(slope: Any) -> float:
         x = np.asarray(jp.minimize(problem.loss, jp.L1(top / 4)).x)
@@ -53,7 +61,7 @@ def _jobs(n: int, p: int, lanes: int) -> Iterator[Job]:
         lambda: jp.multistart(problem.loss, jp.L0(lam), starts),
         off_support,
     )
-    fast = "float16" if "T4" in jax.devices()[0].device_kind else "bfloat16"
+    fast = "float16" if jax.devices()[0].device_kind == "Tesla T4" else "bfloat16"
     yield (
         f"ℓ0, {lanes} starts, searched in {fast}",
         lambda: jp.multistart(problem.loss, jp.L0(lam), starts, search_dtype=fast),
@@ -89,10 +97,8 @@ def _qp_layer(lanes: int, n: int = 20) -> tuple[Callable[[], Any], Callable[[Any
         """The optimality conditions, and that the value's gradient in `q` is `x`."""
         slopes, x, y = (np.asarray(a, float) for a in (result[0], result[1].x, *result[1].duals))
         excess = x @ G.T - 1
-        return max(
-            np.max(a)
-            for a in (abs(x @ Q + qs + y @ G), abs(y * excess), excess, -y, abs(slopes - x))
-        )
+        conditions = abs(x @ Q + qs + y @ G), abs(y * excess), excess, -y
+        return _worst(result[1], *conditions, abs(slopes - x))
 
     step = jax.jit(jax.grad(score, has_aux=True))
     return lambda: step(qs), off
@@ -115,7 +121,8 @@ def report(n: int, p: int, lanes: int, path: str) -> bool:
             bound = estimate(
                 kind, n, p, lanes, int(result.stats.gradients.sum()), "float16" in name
             )
-        row = {"call": name, "first": seconds[0], "warm": min(seconds[1:]), "error": error}
+        row = {"call": name, "first": seconds[0], "warm": min(seconds[1:])}
+        row["error"] = error if math.isfinite(error) else None  # JSON has no NaN
         rows.append(row | {"estimate": bound if bound > 0 else None, "right": error <= _WRONG})
         times = f"{seconds[0]:.2f} | {min(seconds[1:]):.4f} | {f'{bound:.4f}' if bound > 0 else ''}"
         print(

@@ -1,6 +1,6 @@
 """What the library knows of the device that a call runs on.
 
-The profile sets widths and schedules, and never the method. It is taken from the first of: the
+The profile sets widths and schedules, and never an answer. It is taken from the first of: the
 `device_profile` context, the device that the call's arrays are on, and JAX's default device.
 """
 
@@ -42,6 +42,10 @@ class DeviceProfile:
         for name in ("tile", "nodes", "memory", "trials"):
             if not isinstance(value := getattr(self, name), int) or value < 1:
                 raise ValueError(f"{name} must be a positive integer, but is {value!r}.")
+
+    def lanes_within_memory(self, most: int, bytes_for_lane: int) -> int:
+        """How many lanes of that size may work at once: up to `most`, and always one."""
+        return max(1, min(most, self.memory // max(bytes_for_lane, 1)))
 
 
 _KNOWN = {
@@ -88,7 +92,7 @@ def device_profile(chosen: DeviceProfile | str) -> Iterator[DeviceProfile]:
         _CURRENT.reset(token)
 
 
-def following(arrays: list[jax.Array]) -> AbstractContextManager[Any]:
+def profile_of_arrays(arrays: list[jax.Array]) -> AbstractContextManager[Any]:
     """The profile of the device that concrete `arrays` are committed to, unless one is set."""
     placed = (a for a in arrays if not isinstance(a, jax.core.Tracer) and a.committed)
     if _CURRENT.get() is not None or (array := next(placed, None)) is None:

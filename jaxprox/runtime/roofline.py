@@ -17,10 +17,12 @@ class Peaks(NamedTuple):
     bandwidth: float  # bytes a second
 
 
+# By the whole of `Device.device_kind`: models with like names have very different rates.
 PEAKS = {
-    "T4": Peaks(8.1e12, 65e12, 320e9),
-    "L4": Peaks(30.3e12, 121e12, 300e9),
-    "A100": Peaks(19.5e12, 312e12, 2039e9),
+    "Tesla T4": Peaks(8.1e12, 65e12, 320e9),
+    "NVIDIA L4": Peaks(30.3e12, 121e12, 300e9),
+    "NVIDIA A100-SXM4-40GB": Peaks(19.5e12, 312e12, 1555e9),
+    "NVIDIA A100-SXM4-80GB": Peaks(19.5e12, 312e12, 2039e9),
     "TPU v5 lite": Peaks(197e12 / 6, 197e12, 819e9),  # float32 is six products in bfloat16
 }
 
@@ -29,8 +31,7 @@ def estimate(
     device: str, n: int, p: int, lanes: int, trials: float, rounded: bool = False
 ) -> float:
     """In seconds, for `trials` over all the lanes. NaN for a device whose rates are not listed."""
-    peaks = next((rates for name, rates in PEAKS.items() if name in device), None)
-    if peaks is None:
+    if (peaks := PEAKS.get(device)) is None:
         return float("nan")
     moved = BYTES_FOR_COORDINATE * p + 2 * n * p * (2 if rounded else 4) / lanes
     return trials * max(
