@@ -9,7 +9,7 @@ from typing import BinaryIO
 
 
 @contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+def replace_file(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` once it is complete, even beside another writer."""
     path = Path(path).resolve()
     unfinished = path.with_name(f"{path.name}.{uuid.uuid4().hex}.partial")

@@ -1,5 +1,7 @@
 """Counting minima, ending early, and going on from a file."""
 
+import pickle
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,9 +80,12 @@ def test_a_run_goes_on_from_its_file_after_a_limit_a_kill_and_ctrl_c(keep, tmp_p
                 raise error
             return real(run, numbers)
 
-        monkeypatch.setattr(chunks, "_solved", solved)
+        monkeypatch.setattr(chunks, "_solve_chunk", solved)
 
-    real, unbroken = chunks._solved, jp.multistart(wells, None, STARTS, keep=keep, max_seconds=1e9)
+    real, unbroken = (
+        chunks._solve_chunk,
+        jp.multistart(wells, None, STARTS, keep=keep, max_seconds=1e9),
+    )
     monkeypatch.setattr(chunks, "_SAVING_SHARE", np.inf)
     assert run(max_seconds=0).distinct().starts == 64
     second_chunk_raises(SystemExit)
@@ -89,7 +94,7 @@ def test_a_run_goes_on_from_its_file_after_a_limit_a_kill_and_ctrl_c(keep, tmp_p
     second_chunk_raises(KeyboardInterrupt)
     with pytest.warns(UserWarning, match="after 128 starts"):
         assert run().distinct().starts == 128
-    monkeypatch.setattr(chunks, "_solved", real)
+    monkeypatch.setattr(chunks, "_solve_chunk", real)
     done = run()
     assert np.array_equal(done.x, unbroken.x) and np.array_equal(done.steps, unbroken.steps)
     assert done.distinct().count.tolist() == unbroken.distinct().count.tolist()
@@ -107,3 +112,54 @@ def test_pruning_finishes_only_the_starts_that_lead():
     )
     with pytest.raises(ValueError, match="needs keep"):
         jp.multistart(wells, None, STARTS, prune=0.5)
+
+
+def test_a_file_is_known_by_its_numbers_within_rounding(tmp_path):
+    def run(centre, starts=STARTS[:4], loss=None, **options):
+        loss = loss or jax.jit(lambda x: jnp.sum((x - centre) ** 2))
+        return jp.multistart(loss, None, starts, checkpoint=tmp_path / "run", **options)
+
+    centre = np.array([1.0, 2])
+    first = run(centre)
+    rewritten = run(None, STARTS[:4] * (1 + 4e-16), lambda x: (x - centre) @ (x - centre))
+    assert np.array_equal(rewritten.x, first.x)
+    for other in ({"centre": centre + 1e-6}, {"starts": STARTS[1:5]}, {"tol": 1e-8}, {"keep": 4}):
+        with pytest.raises(ValueError, match="another problem"):
+            run(**{"centre": centre} | other)
+
+    whole = (tmp_path / "run").read_bytes()
+    for place in range(0, len(whole), 37):
+        (tmp_path / "run").write_bytes(
+            whole[:place] + bytes([whole[place] ^ 2]) + whole[place + 1 :]
+        )
+        try:
+            assert np.array_equal(run(centre).x, first.x)  # a byte such as a date does not matter
+        except ValueError as error:
+            assert "damaged" in str(error) or "another problem" in str(error)
+
+
+def test_a_file_of_another_black_box_is_refused(tmp_path):
+    def run(centre):
+        problem = jp.BlackBox(lambda x: np.sum((x - centre) ** 2)), None, np.zeros((2, 2))
+        options = {"checkpoint": tmp_path / "run", "max_steps": 1, "warn": False}
+        return jp.multistart(*problem, jp.DerivativeFreeBCD(), **options)
+
+    close(run(1.0).x, run(1.0).x)
+    with pytest.raises(ValueError, match="another problem"):
+        run(-1.0)
+
+
+def test_the_traces_of_drawn_starts_have_a_limit():
+    with pytest.raises(ValueError, match="trace=True"):
+        jp.multistart(wells, None, draw, starts=2000, key=KEY, trace=True, max_steps=10**7)
+
+
+def test_a_method_and_a_census_stay_with_their_solution_through_jit():
+    passed = jax.jit(lambda solution: solution)
+    few, more = (jp.multistart(wells, None, np.tile(STARTS[:64], (n, 1)), keep=1) for n in (1, 3))
+    assert passed(few).distinct().starts == 64 and passed(more).distinct().starts in (1, 192)
+    named = jp.multistart(wells, None, STARTS[:1], jp.NPG())
+    assert [passed(one).method for one in (few, named)] == ["Auto(ProjectedLBFGS)", "NPG"]
+    both = jax.tree.map(lambda *parts: jnp.concatenate(parts), few, named)
+    assert both[1].method == "NPG" and both.method == "Auto(ProjectedLBFGS) | NPG"
+    assert pickle.loads(pickle.dumps(both))[0].method == "Auto(ProjectedLBFGS)"
