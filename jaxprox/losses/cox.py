@@ -11,10 +11,17 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, data
-from jaxprox.core.trees import Linear, epsilon, gather
+from jaxprox.core.trees import Linear, epsilon
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.matrices import as_linear_map
-from jaxprox.losses.risk_sets import as_times, running, sorted_rows
+from jaxprox.losses.risk_sets import (
+    accumulate,
+    as_times,
+    sorted_rows,
+    stratum_ends,
+    sum_over_rows,
+    sum_over_spans,
+)
 
 
 def _index() -> Any:
@@ -24,8 +31,8 @@ def _index() -> Any:
 class Cox(LinearModel):
     """The negative log partial likelihood of Cox's model, with Efron's rule for tied times.
 
-    It takes `O(n)` after the one sort. A constant in `Ax` changes nothing, so there is no
-    intercept, and a dense `A` is stored with its columns centred.
+    It takes `O(n)` after the one sort, or `O(n log n)` with `strata` or `entry`. A constant in `Ax`
+    changes nothing, so there is no intercept, and a dense `A` is stored with its columns centred.
 
     Args:
         time: When each row had its event, or was last seen.
@@ -44,8 +51,7 @@ class Cox(LinearModel):
     first: Any = data("never batched")  # in that order, the first and last place of the same time
     last: Any = data("never batched")
     opens: Any = _index()  # with strata: the first place of each place's stratum
-    # With `entry`: the places from the latest entry; for each place, the last of those that has not
-    # entered by its time; and the first place at whose time it has not entered. `n` is none.
+    # With `entry`: a place is at risk at the times of the places from its `first` up to this one.
     late: Any = _index()
 
     target_name: ClassVar[str] = "event"
@@ -75,7 +81,14 @@ class Cox(LinearModel):
             time * 1.0,
             *map(index.get, ("order", "first", "last")),
         )
-        self.opens, self.late = index.get("opens"), index.get("late")
+        self.opens, self.late = index.get("opens"), index.get("until")
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """In older pickles `late` is the last of three rows, and may run past its stratum."""
+        if (late := state.get("late")) is not None and late.ndim == 2:
+            ends = stratum_ends(state["opens"], len(late[2]))
+            state["late"] = np.minimum(late[2], ends).astype(np.int32)
+        super().__setstate__(state)
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
@@ -87,21 +100,21 @@ class Cox(LinearModel):
         """The relative hazard."""
         return jnp.exp(image)
 
-    def _tied(self, v: Array) -> Array:
+    def _sum_over_ties(self, v: Array) -> Array:
         """For each place, the sum over the places of the same time."""
         return jax.ops.segment_sum(v, self.first, len(v), indices_are_sorted=True)[self.first]
 
-    def _compressed(self, z: Array, present: Array) -> Array:
+    def _compress_range(self, z: Array, present: Array) -> Array:
         """`z`, shifted so that no risk set overflows or underflows, and no term changes.
 
         Once a row's hazard drowns all those before it in `order`, it does not matter by how much.
         So each rise of the running maximum is cut down to one that just does that.
         """
         fixed = jnp.where(present, jax.lax.stop_gradient(z), -jnp.inf)
-        top = running(fixed, self.opens, largest=True)[self.last]
+        top = accumulate(fixed, self.opens, largest=True)[self.last]
         if self.late is not None:  # a row can leave the risk sets, and what it drowned comes back
-            top = running(top, self.opens, largest=True, reverse=True)
-        lowest = -running(
+            top = accumulate(top, self.opens, largest=True, reverse=True)
+        lowest = -accumulate(
             jnp.where(top > -jnp.inf, -top, top), self.opens, largest=True, reverse=True
         )
         top = jnp.where(lowest < jnp.inf, lowest, 0)
@@ -109,49 +122,56 @@ class Cox(LinearModel):
         rises = (
             rises if self.opens is None else jnp.where(self.opens == np.arange(len(z)), 0, rises)
         )
-        level = running(rises, self.opens)
-        return (z - top) + (level - running(level, self.opens, largest=True, reverse=True) / 2)
+        level = accumulate(rises, self.opens)
+        return (z - top) + (level - accumulate(level, self.opens, largest=True, reverse=True) / 2)
 
     def _risks(self, image: Array) -> tuple[Array, ...]:
         """In `order`: `z`, the hazards, the events' weights, and Efron's shares, masses, sums."""
         if image.shape != self.event.shape:
             raise ValueError(f"event has shape {self.event.shape}, but Ax has {image.shape}.")
         w, z = self.row_weights()[self.order], self.shifted(image)[self.order]
-        z = jnp.where(w > 0, self._compressed(z, w > 0), 0)
+        z = jnp.where(w > 0, self._compress_range(z, w > 0), 0)
         dies = (self.event[self.order] * w > 0).astype(z.dtype)
         before = jnp.cumsum(dies) - dies
-        count = jnp.maximum(self._tied(dies), 1)
-        share, mass = dies * (before - before[self.first]) / count, self._tied(dies * w) / count
+        count = jnp.maximum(self._sum_over_ties(dies), 1)
+        share, mass = (
+            dies * (before - before[self.first]) / count,
+            self._sum_over_ties(dies * w) / count,
+        )
         hazard = w * jnp.exp(z)
         risk = jnp.where(dies > 0, self._at_risk(hazard, dies, share), 1)
         return z, hazard, dies * w, share, dies * mass, risk
 
     def _at_risk(self, v: Array, dies: Array, share: Array) -> Array:
-        total = running(v, self.opens)[self.last]
-        if self.late is not None:
-            total -= gather(running(v[self.late[0]], self.opens), self.late[1])
-        return total - share * self._tied(v * (dies > 0))
+        """For each event, the sum of `v` over its risk set, less Efron's share of its ties."""
+        if self.late is None:
+            total = accumulate(v, self.opens)[self.last]
+        else:
+            total = sum_over_rows(v, self.first, self.late)
+        return total - share * self._sum_over_ties(v * (dies > 0))
 
-    def _exposed(self, v: Array, dies: Array, share: Array) -> Array:
-        """The adjoint of `_at_risk`."""
-        earlier = running(v, self.opens, reverse=True)
-        total = earlier[self.first] - (0 if self.late is None else gather(earlier, self.late[2]))
-        return total - (dies > 0) * self._tied(share * v)
+    def _sum_over_events(self, v: Array, dies: Array, share: Array) -> Array:
+        """For each row, the sum of `v` over the events in its span: the adjoint of `_at_risk`."""
+        if self.late is None:
+            total = accumulate(v, self.opens, reverse=True)[self.first]
+        else:
+            total = sum_over_spans(v, self.first, self.late)
+        return total - (dies > 0) * self._sum_over_ties(share * v)
 
-    def _unsorted(self, v: Array) -> Array:
+    def _to_given_order(self, v: Array) -> Array:
         return jnp.zeros_like(v).at[self.order].set(v, unique_indices=True)
 
     def misfit(self, image: Array, target: Array) -> Array:
         """Each event's term, with its weight. A risk set that underflows gives infinity."""
         z, _, dies, _, mass, risk = self._risks(image)
-        return self._unsorted(jnp.where(risk > 0, mass * jnp.log(risk) - dies * z, jnp.inf))
+        return self._to_given_order(jnp.where(risk > 0, mass * jnp.log(risk) - dies * z, jnp.inf))
 
     def at_image(self, image: Array) -> Array:
         return jnp.sum(self.misfit(image, self.event))
 
     def slopes(self, image: Array) -> Array:
         _, hazard, dies, share, mass, risk = self._risks(image)
-        return self._unsorted(hazard * self._exposed(mass / risk, dies, share) - dies)
+        return self._to_given_order(hazard * self._sum_over_events(mass / risk, dies, share) - dies)
 
     def curvatures(self, image: Array) -> Array:
         """A bound on the diagonal: each row's expected number of events."""
@@ -160,11 +180,13 @@ class Cox(LinearModel):
     def bend(self, image: Array) -> Linear:
         _, hazard, dies, share, mass, risk = self._risks(image)
         rate = mass / risk
-        own = self._exposed(rate, dies, share)
+        own = self._sum_over_events(rate, dies, share)
 
         def product(d: Array) -> Array:
             d = d[self.order]
             means = self._at_risk(hazard * d, dies, share) / risk
-            return self._unsorted(hazard * (own * d - self._exposed(rate * means, dies, share)))
+            return self._to_given_order(
+                hazard * (own * d - self._sum_over_events(rate * means, dies, share))
+            )
 
         return product

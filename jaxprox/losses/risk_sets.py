@@ -1,4 +1,4 @@
-"""Who is at risk at each time of a Cox model, as running sums down a sorted table."""
+"""Who is at risk at each time of a Cox model, as sums down a sorted table."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxprox.core.inputs import as_numeric, require_finite, require_unmasked
-from jaxprox.core.trees import is_traced
+from jaxprox.core.trees import gather, is_traced
 
 
 def as_times(value: Any, name: str, rows: int) -> Any:
@@ -25,7 +25,8 @@ def as_times(value: Any, name: str, rows: int) -> Any:
     return times if is_traced(times) else np.asarray(times)
 
 
-def _numbered(strata: Any, rows: int) -> np.ndarray:
+def stratum_numbers(strata: Any, rows: int) -> np.ndarray:
+    """For each row, the place of its label among the sorted labels."""
     labels = np.asarray(strata)
     labels = labels[:, 0] if labels.shape[1:] == (1,) else labels
     if labels.shape != (rows,):
@@ -50,7 +51,7 @@ def sorted_rows(time: Any, strata: Any, entry: Any) -> dict[str, Any]:
             raise ValueError(
                 f"Cox: entry must be before time, but is not in row {np.argmax(late)}."
             )
-        group = np.zeros(n, int) if strata is None else _numbered(strata, n)
+        group = np.zeros(n, int) if strata is None else stratum_numbers(strata, n)
         ranks = np.unique(
             -np.append(time, time if entry is None else entry) * 1.0, return_inverse=True
         )[1]
@@ -59,24 +60,61 @@ def sorted_rows(time: Any, strata: Any, entry: Any) -> dict[str, Any]:
     keys = keys[order]
     first, after = (xp.searchsorted(keys, keys, side) for side in ("left", "right"))
     found = {"order": order, "first": first, "last": after - 1}
-    if strata is not None or entry is not None:
-        group = group[order]
-        opens, ends = (np.searchsorted(group, group, side) for side in ("left", "right"))
-        found |= {} if strata is None else {"opens": opens}
+    if strata is not None:
+        found["opens"] = np.searchsorted(group[order], group[order])
     if entry is not None:
-        by_entry = np.argsort(entering := entering[order])
-        waiting = np.searchsorted(entering[by_entry], keys, "right") - 1
-        entered = np.searchsorted(keys, entering, "left")
-        late = (
-            by_entry,
-            np.where(waiting >= opens, waiting, n),
-            np.where(entered < ends, entered, n),
-        )
-        found["late"] = np.stack(late)
+        found["until"] = np.searchsorted(keys, entering[order])
     return {name: index.astype(np.int32) for name, index in found.items()}
 
 
-def running(v: Array, opens: Any, *, largest: bool = False, reverse: bool = False) -> Array:
+def stratum_ends(opens: Any, rows: int) -> np.ndarray:
+    """For each place, the first one past its stratum."""
+    return np.full(rows, rows) if opens is None else np.searchsorted(opens, opens, "right")
+
+
+def risk_spans(order: Any, first: Any, opens: Any = None, until: Any = None, **_: Any) -> Any:
+    """For each row, in the user's order: the place of its own time, and the end of its span."""
+    ends = stratum_ends(opens, len(order)) if until is None else until
+    return np.column_stack([first, ends])[np.argsort(order)]
+
+
+def _piece(first: Array, until: Array, power: Array) -> Array:
+    """Where a span's piece of length `2**power` begins, or past the end if it has none.
+
+    A span is cut by the binary digits of its length, the longest piece first.
+    """
+    length, size = until - first, 1 << power
+    return jnp.where(length & size, first + length - length % (2 * size), len(first))
+
+
+def sum_over_rows(v: Array, first: Array, until: Array) -> Array:
+    """For each place `i`, the sum of `v[j]` over the spans with `first[j] ≤ i < until[j]`.
+
+    A difference of two running sums would take `O(n)`, but it cancels: rows that enter late may
+    have far larger hazards than those at risk. This only adds, in `O(n log n)`. Each pass halves
+    the pieces so far, and puts in those of the next length.
+    """
+    places, powers = jnp.arange(len(v)), jnp.arange(len(v).bit_length())[::-1]
+
+    def halve(total: Array, power: Array) -> tuple[Array, None]:
+        total += jnp.where(places >= 1 << power, jnp.roll(total, 1 << power), 0)
+        return total.at[_piece(first, until, power)].add(v, mode="drop"), None
+
+    return jax.lax.scan(halve, jnp.zeros_like(v), powers)[0]
+
+
+def sum_over_spans(v: Array, first: Array, until: Array) -> Array:
+    """The adjoint of `sum_over_rows`: for each `j`, the sum of `v[first[j]:until[j]]`."""
+
+    def double(carry: tuple[Array, Array], power: Array) -> tuple[tuple[Array, Array], None]:
+        windows, total = carry  # `windows[i]` is the sum of `2**power` entries from `i` on
+        total += gather(windows, _piece(first, until, power))
+        return (windows + jnp.roll(windows, -(1 << power)), total), None
+
+    return jax.lax.scan(double, (v, jnp.zeros_like(v)), jnp.arange(len(v).bit_length()))[0][1]
+
+
+def accumulate(v: Array, opens: Any, *, largest: bool = False, reverse: bool = False) -> Array:
     """The cumulative sum or maximum within each stratum. `opens` is where each place's begins."""
     if opens is None:
         return (jax.lax.cummax if largest else jax.lax.cumsum)(v, reverse=reverse)

@@ -3,6 +3,7 @@
 import abc
 import inspect
 import numbers
+import sys
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +16,7 @@ from sklearn.utils.validation import check_is_fitted, check_X_y, validate_data
 
 from jaxprox.core.inputs import as_numeric, require_finite, require_unmasked
 from jaxprox.runtime.profile import in_float64
+from jaxprox.sklearn.columns import as_table, read_columns
 from jaxprox.sklearn.encoding import Encoding
 
 
@@ -56,7 +58,7 @@ def _read_offset(offset: Any, n: int, outputs: int) -> np.ndarray | None:
 def _name_bad_column(X: Any) -> None:
     """scikit-learn's own errors do not say which column of a DataFrame is at fault."""
     require_unmasked(X, "X")
-    if hasattr(X, "columns") and hasattr(X, "dtypes") and hasattr(X, "iloc"):
+    if hasattr(X, "columns") and hasattr(X, "dtypes"):
         try:
             require_finite(as_numeric(X, "X"), "X", X.columns)
         except TypeError as error:
@@ -82,9 +84,6 @@ class LinearEstimator(BaseEstimator, abc.ABC):
         seed = getattr(self, "random_state", None)
         return None if seed is None else jax.random.key(check_random_state(seed).randint(2**31 - 1))
 
-    def _response(self, y: Any) -> Any:
-        return y
-
     def _input_names(self) -> list[str]:
         default = [f"x{j}" for j in range(self.n_features_in_)]
         return list(getattr(self, "feature_names_in_", default))
@@ -100,6 +99,32 @@ class LinearEstimator(BaseEstimator, abc.ABC):
             return np.array(new, object)
         pairs = zip(self._encoding.groups, self._encoding.encoded_names, strict=True)
         return np.array([new[j] + name.removeprefix(old[j]) for j, name in pairs], object)
+
+    @property
+    def coef_(self) -> np.ndarray:
+        """The coefficients, which `get_feature_names_out` names.
+
+        `SelectFromModel` and `RFE` take entry `j` to be that of column `j` of `X`, and offer no way
+        to tell them otherwise. So they, and only they, get the norm of each column's coefficients.
+        """
+        if "coef_" not in vars(self):
+            raise AttributeError(f"{type(self).__name__} has no coef_ until it is fitted.")
+        coefficients, reader = (
+            self.__dict__["coef_"],
+            sys._getframe(1).f_globals.get("__name__", ""),
+        )
+        if self._encoding is None or not reader.startswith("sklearn.feature_selection."):
+            return coefficients
+        firsts = np.searchsorted(self._encoding.groups, np.arange(self.n_features_in_))
+        return np.sqrt(np.add.reduceat(coefficients**2, firsts, axis=-1))
+
+    @coef_.setter
+    def coef_(self, value: np.ndarray) -> None:
+        self.__dict__["coef_"] = value
+
+    @coef_.deleter
+    def coef_(self) -> None:
+        del self.__dict__["coef_"]
 
     @property
     def support_(self) -> np.ndarray:
@@ -126,19 +151,38 @@ class LinearEstimator(BaseEstimator, abc.ABC):
         """Fit to an array, a DataFrame or a sparse matrix. `offset` adds to `X·coef_`."""
         return self._fit(X, y, sample_weight, offset, None)
 
-    def _fit(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any) -> Self:
-        for name, value in {"y": y, "sample_weight": sample_weight, "offset": offset}.items():
+    def _fit(self, *given: Any) -> Self:
+        """`_fit_in_place`, whole or not at all: one that fails leaves the last model as it was."""
+        before = dict(vars(self))
+        try:
+            self._fit_in_place(*given)
+        except BaseException:
+            self.__dict__ = before
+            raise
+        return self
+
+    def _fit_in_place(self, X: Any, y: Any, sample_weight: Any, offset: Any, groups: Any) -> None:
+        """Check and encode the data, fit a model for each output, and set the attributes."""
+        for name, value in {
+            "X": X,
+            "y": y,
+            "sample_weight": sample_weight,
+            "offset": offset,
+        }.items():
             require_unmasked(value, name)
-        classifies, y, given, encoding = is_classifier(self), self._response(y), X, None
+        classifies, encoding = is_classifier(self), None
         kinds: dict[str, Any] = {"y_numeric": not classifies, "multi_output": not classifies}
         if self.categorical is None and self.missing is None:
             _name_bad_column(X)
             X, y = validate_data(self, X, y, accept_sparse="csr", dtype=float, **kinds)
         else:
-            validate_data(self, X, y, skip_check_array=True)
-            present = _read_weights(sample_weight, np.shape(X)[0])
-            encoding = Encoding(X, self._input_names(), present, self.categorical, self.missing)
-            X, y = check_X_y(encoding(X), y, dtype=float, **kinds)
+            validate_data(self, X := as_table(X), y, skip_check_array=True)
+            columns, present = (
+                read_columns(X, self._input_names()),
+                _read_weights(sample_weight, len(X)),
+            )
+            encoding = Encoding(columns, present, self.categorical, self.missing)
+            X, y = check_X_y(encoding(columns), y, dtype=float, **kinds)
         self._encoding = encoding
         y = column_or_1d(y, warn=True) if y.shape[1:] == (1,) else y
         weights = _read_weights(sample_weight, len(y))
@@ -148,7 +192,7 @@ class LinearEstimator(BaseEstimator, abc.ABC):
         last = np.atleast_2d(getattr(self, "coef_", [])) if getattr(self, "warm_start", 0) else None
 
         origins = encoding.groups if encoding and X.shape[1] > self.n_features_in_ else None
-        tables = encoding.by_folds(given, X, weights, splits) if encoding else None
+        tables = encoding.by_folds(columns, X, weights, splits) if encoding else None
 
         def data(own: Any) -> Data:
             start = None
@@ -167,7 +211,6 @@ class LinearEstimator(BaseEstimator, abc.ABC):
                 setattr(self, name, np.array(values))
             else:
                 setattr(self, name, values[0] if len(fits) == 1 else values)
-        return self
 
     def _linear(self, X: Any, offset: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -175,9 +218,9 @@ class LinearEstimator(BaseEstimator, abc.ABC):
             _name_bad_column(X)
             X = validate_data(self, X, accept_sparse="csr", dtype=float, reset=False)
         else:
-            X = check_array(
-                self._encoding(validate_data(self, X, reset=False, skip_check_array=True))
-            )
+            require_unmasked(X, "X")
+            validate_data(self, X := as_table(X), reset=False, skip_check_array=True)
+            X = check_array(self._encoding(read_columns(X, self._input_names())))
         scores = X @ self.coef_.T + self.intercept_
         offset = _read_offset(offset, len(scores), scores[0].size)
         return scores if offset is None else scores + offset.reshape(scores.shape)

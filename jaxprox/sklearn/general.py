@@ -12,23 +12,22 @@ from sklearn.utils.metaestimators import available_if
 from jaxprox.core.component import Component, behaves_as, fields_of, with_fields
 from jaxprox.core.trees import replace
 from jaxprox.engine.minimize import minimize
-from jaxprox.engine.problem import make_problem
-from jaxprox.engine.report import reported
+from jaxprox.engine.report import warn_unless_converged
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic, LogLink
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.multinomial import Multinomial
-from jaxprox.losses.risk_sets import as_times
 from jaxprox.penalties.sparsity.grouped import GroupL0, GroupL1
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1
 from jaxprox.sklearn.base import Data, LinearEstimator, LogisticMixin
 from jaxprox.sklearn.choosing import Choice, ValidatedEstimator
-from jaxprox.sklearn.posed import Posed
+from jaxprox.sklearn.posed import Formulation
+from jaxprox.sklearn.survival import concordance_index, cox_maker, survival_table
+from jaxprox.solvers.auto import Auto
 from jaxprox.solvers.newton.solver import CAPACITY, ActiveSetNewton, is_for_newton
 from jaxprox.subsets.flat_problem import Counting
 from jaxprox.validation.cross_validate import cross_validate
-from jaxprox.validation.metrics import concordance
 
 
 def _by_feature(penalty: Any, data: Data) -> Any:
@@ -45,20 +44,6 @@ def _by_feature(penalty: Any, data: Data) -> Any:
     return GroupL0(penalty.lam, data.groups, *counts, weights=penalty.weights, l2=penalty.l2)
 
 
-def _time_and_event(y: Any) -> Any:
-    """From scikit-survival's records, whose event comes first, or a table with timedeltas."""
-    names = getattr(getattr(y, "dtype", None), "names", None)
-    if names and len(names) == 2:
-        time, event = sorted((y[name] for name in names), key=lambda a: a.dtype == bool)
-        if event.dtype != bool:
-            raise ValueError("With Cox, a record y needs a boolean event, and a time.")
-    elif hasattr(y, "iloc") and y.shape[1:] == (2,):
-        time, event = y.iloc[:, 0], y.iloc[:, 1]
-    else:
-        return y
-    return np.c_[as_times(time, "time", len(y)), np.asarray(event, float)]
-
-
 class _General(LinearEstimator):
     def _is(self, *kinds: type) -> bool:
         kind = getattr(self.loss, "func", self.loss or LeastSquares)
@@ -70,8 +55,15 @@ class _General(LinearEstimator):
     def _is_softmax(self) -> bool:
         return self._is(Multinomial)
 
-    def _response(self, y: Any) -> Any:
-        return _time_and_event(y) if self._is(Cox) else y
+    def _response(self, y: Any, **design: Any) -> Any:
+        """`design` is `strata` and `entry`. A `functools.partial` of `Cox` may hold them too."""
+        if not self._is(Cox):
+            if any(value is not None for value in design.values()):
+                raise TypeError("strata and entry go with loss=Cox.")
+            return y
+        held = getattr(self.loss, "keywords", {})
+        given = {name: held.get(name) if value is None else value for name, value in design.items()}
+        return survival_table(y, **given)
 
     def _penalty(self) -> Any:
         return L1(0.01) if self.penalty is None else self.penalty
@@ -97,21 +89,14 @@ class _General(LinearEstimator):
                 setattr(self, name, with_fields(part, own))
         return self
 
-    def _posed(self, data: Data) -> Posed:
+    def _formulate(self, data: Data) -> Formulation:
         make, intercept = self.loss or LeastSquares, self.fit_intercept
         if self._is(Cox):
-            if data.y.shape[1:] != (2,):
-                raise ValueError("With Cox, y needs two columns: the time, and 1 for an event.")
-            offset, intercept = None if data.offset is None else data.offset[:, 0], False
-            time, data = data.y[:, 0], data._replace(y=data.y[:, 1], offset=offset)
-
-            def make(A: Any, event: Any, weights: Any, **rest: Any) -> Any:
-                return self.loss(
-                    A, np.pad(time, (0, len(event) - len(time))), event, weights, **rest
-                )
-
+            make, intercept = cox_maker(self.loss, data.y), False
+            offset = None if data.offset is None else data.offset[:, 0]
+            data = data._replace(y=data.y[:, 1], offset=offset)
         penalty = _by_feature(self._penalty(), data)
-        return Posed.of(data, make, penalty, intercept, self.standardize, self.solver is None)
+        return Formulation.of(data, make, penalty, intercept, self.standardize, self.solver is None)
 
     decision_function = available_if(_classifies)(LogisticMixin.decision_function)
     predict_proba = available_if(_classifies)(LogisticMixin.predict_proba)
@@ -123,13 +108,13 @@ class _General(LinearEstimator):
         scores = self._linear(X, offset)
         return np.exp(scores) if self._is(LogLink, Cox) else scores
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """Accuracy for a classifier, concordance for `Cox`, and otherwise `R²`."""
+    def score(
+        self, X: Any, y: Any, sample_weight: Any = None, *, strata: Any = None, entry: Any = None
+    ) -> float:
+        """Accuracy for a classifier, concordance within the risk sets for `Cox`, or else `R²`."""
+        y = self._response(y, strata=strata, entry=entry)
         if self._is(Cox):
-            weights = np.ones(len(y)) if sample_weight is None else np.asarray(sample_weight)
-            return 1 - concordance(
-                np.asarray(self._response(y), float), self._linear(X, None), weights
-            )
+            return concordance_index(y, self._linear(X, None), sample_weight)
         metric = accuracy_score if self._classifies() else r2_score
         return metric(y, self.predict(X), sample_weight=sample_weight)
 
@@ -182,8 +167,22 @@ class ProximalEstimator(_General):
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.tol, self.max_steps, self.warm_start = tol, max_steps, warm_start
 
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        offset: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> Self:
+        """Fit. `offset` adds to `X·coef_`, and `strata` and `entry` are those of `Cox`."""
+        y = self._response(y, strata=strata, entry=entry)
+        return self._fit(X, y, sample_weight, offset, None)
+
     def _fit_one(self, data: Data) -> dict[str, Any]:
-        posed = self._posed(data)
+        posed = self._formulate(data)
         loss, penalty, x = posed.loss, posed.penalty, posed.x0
         options: dict[str, Any] = {"tol": self.tol, "max_steps": self.max_steps, "warn": False}
         narrow = isinstance(loss.A, jax.Array) and penalty.convex and x.size <= CAPACITY
@@ -198,7 +197,7 @@ class ProximalEstimator(_General):
             if self._encoding
             else getattr(self, "feature_names_in_", None)
         )
-        reported(solution, make_problem(loss, penalty, x, solver=self.solver), True, names=names)
+        warn_unless_converged(solution, loss, isinstance(self.solver, Auto | None), names)
         return posed.fitted(solution.x) | {"n_iter_": int(solution.steps)}
 
 
@@ -237,6 +236,7 @@ class ProximalEstimatorCV(ValidatedEstimator, _General):
         categorical: Any = None,
         missing: str | None = None,
     ) -> None:
+        """Store the arguments unchanged, as scikit-learn requires. `fit` checks them."""
         self.categorical, self.missing = categorical, missing
         self.loss, self.penalty, self.solver = loss, penalty, solver
         self.alphas, self.ratio, self.second = alphas, ratio, second
@@ -245,18 +245,34 @@ class ProximalEstimatorCV(ValidatedEstimator, _General):
         self.fit_intercept, self.standardize = fit_intercept, standardize
         self.tol, self.max_steps = tol, max_steps
 
+    def fit(
+        self,
+        X: Any,
+        y: Any,
+        sample_weight: Any = None,
+        *,
+        groups: Any = None,
+        offset: Any = None,
+        strata: Any = None,
+        entry: Any = None,
+    ) -> Self:
+        """Choose and fit. `groups` goes to the splitter; the rest are as in `ProximalEstimator`."""
+        y = self._response(y, strata=strata, entry=entry)
+        return self._fit(X, y, sample_weight, offset, groups)
+
     def _penalty(self) -> Any:
         penalty = super()._penalty()
         if not hasattr(penalty, "lam"):
             raise TypeError(f"{type(penalty).__name__} has no parameter lam to choose.")
         return penalty
 
-    def _posed(self, data: Data) -> Posed:
-        posed = super()._posed(data)
+    def _formulate(self, data: Data) -> Formulation:
+        posed = super()._formulate(data)
         return posed._replace(penalty=replace(posed.penalty, lam=np.ones(())))
 
     def _fit_one(self, data: Data) -> dict[str, Any]:
-        posed, own = self._posed(data), self.alphas is None or np.ndim(self.alphas) == 0
+        """The fitted attributes for one response, with `alpha` chosen by folds or a `criterion`."""
+        posed, own = self._formulate(data), self.alphas is None or np.ndim(self.alphas) == 0
         alphas = None if own else self.alphas
         problem = posed.loss, posed.penalty, alphas
         options: dict[str, Any] = {

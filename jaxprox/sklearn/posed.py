@@ -48,7 +48,7 @@ class _WithIntercept(PerLeaf):
         return self._plain().in_units(units)
 
 
-def _extended(penalty: Any, like: np.ndarray, width: int) -> Any:
+def _extend_penalty(penalty: Any, like: np.ndarray, width: int) -> Any:
     """The penalty on the `width` columns of a table, if it can leave the last one free."""
     grouped = isinstance(penalty, Grouped) and getattr(penalty, "within", None) is None
     if not grouped and not isinstance(penalty, L0 | Weighted):
@@ -75,7 +75,9 @@ def _extended(penalty: Any, like: np.ndarray, width: int) -> Any:
     return replace(flat, **fields)
 
 
-class Posed(NamedTuple):
+class Formulation(NamedTuple):
+    """An estimator's problem, and what takes its solution back to `coef_` and `intercept_`."""
+
     table: PaddedTable
     loss: Any
     penalty: Any
@@ -86,7 +88,7 @@ class Posed(NamedTuple):
     @classmethod
     def of(
         cls, data: Data, make: Any, penalty: Any, intercept: bool, standardize: bool, widen: bool
-    ) -> "Posed":
+    ) -> "Formulation":
         """With `widen`, the table may gain columns of zeros, so that it shares a program."""
         like = np.zeros(data.X.shape[1:] + data.y.shape[1:])
         penalty, box = as_penalty(penalty), None
@@ -117,7 +119,7 @@ class Posed(NamedTuple):
         x0: Any = np.zeros((width, *like.shape[1:]))
         if data.start is not None:
             x0 = table.standardised(data.start[0], data.start[1] - level)
-        if (extended := _extended(penalty, like, width)) is None:
+        if (extended := _extend_penalty(penalty, like, width)) is None:
             A, x0 = Joined(as_linear_map(A)), (x0[:-1], x0[-1])
             extended = (
                 _WithIntercept(penalty) if hasattr(penalty, "lam") else PerLeaf((penalty, None))

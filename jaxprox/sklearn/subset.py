@@ -14,7 +14,7 @@ from jaxprox.penalties.sparsity.grouped import GroupL0
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.sklearn.base import Data, LinearEstimator, LogisticMixin
 from jaxprox.sklearn.choosing import Choice, ValidatedEstimator
-from jaxprox.sklearn.posed import Posed
+from jaxprox.sklearn.posed import Formulation
 from jaxprox.subsets.best_subset import best_subset
 from jaxprox.subsets.proofs.certify import certify
 from jaxprox.validation.cross_validate import cross_validate
@@ -23,7 +23,7 @@ from jaxprox.validation.folds import Standardised, StandardisedGroups
 _SEPARATION_RIDGE = 1e-4  # keeps a logistic fit finite on separable classes
 _RIDGES = {False: (0, 0.003, 0.03, 0.3), True: (_SEPARATION_RIDGE, 0.002, 0.02)}  # by classifier
 _TIE = 0.1  # in standard errors
-_PROOF_SECONDS = 60
+_PROOF_SECONDS = 60  # so that a fit with `certify=True` always ends
 
 
 class _Subset(LinearEstimator):
@@ -34,7 +34,7 @@ class _Subset(LinearEstimator):
             )
         return self.multi_class == "multinomial"
 
-    def _posed(self, data: Data, l2: Any, most: int | None = None) -> Posed:
+    def _formulate(self, data: Data, l2: Any, most: int | None = None) -> Formulation:
         """Several responses share one support."""
         make = (
             LeastSquares
@@ -53,9 +53,9 @@ class _Subset(LinearEstimator):
             groups = np.arange(data.X.shape[1]) if data.groups is None else data.groups
             kind: Any = StandardisedGroups if self.standardize else GroupL0
             penalty = kind(0.0, groups, 0, most, l2=l2)
-        return Posed.of(data, make, penalty, self.fit_intercept, self.standardize, widen=True)
+        return Formulation.of(data, make, penalty, self.fit_intercept, self.standardize, widen=True)
 
-    def _concluded(self, posed: Posed, x: Any, **fields: Any) -> dict[str, Any]:
+    def _fitted_attributes(self, posed: Formulation, x: Any, **fields: Any) -> dict[str, Any]:
         """The attributes for `x`, or for what a proof with these `fields` of the penalty finds."""
         if not self.certify:
             return posed.fitted(x)
@@ -93,21 +93,21 @@ class _Single(_Subset):
         self.multi_class, self.warm_start = multi_class, warm_start
 
     def _fit_one(self, data: Data) -> dict[str, Any]:
-        posed, alpha, chosen = self._posed(data, self.l2, self.max_nonzero), self.alpha, {}
+        posed, alpha, chosen = self._formulate(data, self.l2, self.max_nonzero), self.alpha, {}
         loss, x = posed.loss, posed.x0
         if self.criterion is not None:
             if alpha is not None:
                 raise ValueError("criterion chooses alpha, so give only one of them.")
             choice = Choice.by_criterion(data, self.criterion, loss, posed.penalty)
             chosen = choice.fitted()
-            return self._concluded(posed, choice.x, lam=chosen["alpha_"]) | chosen
+            return self._fitted_attributes(posed, choice.x, lam=chosen["alpha_"]) | chosen
         if alpha is None:
             alpha = 0.01 * float(loss(loss.zeros())) if self.max_nonzero is None else 0.0
         if not (isinstance(alpha, numbers.Real) and 0 <= alpha < np.inf):
             raise ValueError(f"alpha must be a non-negative number, but is {alpha!r}.")
         penalty = with_fields(posed.penalty, {"lam": alpha})
         x = best_subset(loss, penalty, x, key=self._key(), effort=self.effort).x
-        return self._concluded(posed, x, lam=alpha) | {"alpha_": alpha}
+        return self._fitted_attributes(posed, x, lam=alpha) | {"alpha_": alpha}
 
 
 class _Validated(ValidatedEstimator, _Subset):
@@ -131,6 +131,7 @@ class _Validated(ValidatedEstimator, _Subset):
         categorical: Any = None,
         missing: str | None = None,
     ) -> None:
+        """Store the arguments unchanged, as scikit-learn requires. `fit` checks them."""
         self.categorical, self.missing = categorical, missing
         self.alphas, self.sizes, self.l1, self.l2 = alphas, sizes, l1, l2
         self.cv, self.one_standard_error = cv, one_standard_error
@@ -148,7 +149,7 @@ class _Validated(ValidatedEstimator, _Subset):
 
     def _fit_one(self, data: Data) -> dict[str, Any]:
         l2 = self._ridges(data)
-        posed = self._posed(data, 0.0 if np.ndim(l2) else l2)
+        posed = self._formulate(data, 0.0 if np.ndim(l2) else l2)
         problem = posed.loss, posed.penalty, self.alphas
         if self.criterion is None:
             options: dict[str, Any] = {
@@ -169,7 +170,7 @@ class _Validated(ValidatedEstimator, _Subset):
         point = (
             {"lam": chosen["alpha_"]} if self.sizes is None else {"max_nonzero": chosen["size_"]}
         )
-        return self._concluded(posed, choice.x, l2=chosen["l2_"], **point) | chosen
+        return self._fitted_attributes(posed, choice.x, l2=chosen["l2_"], **point) | chosen
 
 
 class _Regression(RegressorMixin):

@@ -10,6 +10,7 @@ from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.multinomial import Multinomial
+from jaxprox.losses.risk_sets import risk_spans
 from jaxprox.runtime.programs import cold_program
 
 Metric = Callable[..., Any]
@@ -45,11 +46,15 @@ def auc(y: np.ndarray, mean: np.ndarray, sample_weight: np.ndarray) -> float:
 
 
 def concordance(y: np.ndarray, risk: np.ndarray, sample_weight: np.ndarray) -> float:
-    """One less Harrell's C. `y` has the columns time and event."""
-    time, event = y[:, 0], y[:, 1] > 0
+    """One less Harrell's C, over the pairs of an event and a row that is then at risk.
+
+    `y` has a row's `risk_spans`, and then its event. Pairs share a stratum, as in R's `survival`.
+    """
+    place, until, event = y[:, 0], y[:, 1], y[:, 2] > 0
     wrong = total = 0.0
-    for rows in np.array_split(np.flatnonzero(event), 1 + event.sum() * len(time) // 2**22):
-        outlives = (time > time[rows, None]) | (time == time[rows, None]) & ~event
+    for rows in np.array_split(np.flatnonzero(event), 1 + event.sum() * len(y) // 2**22):
+        own = place[rows, None]
+        outlives = ((place < own) | (place == own) & ~event) & (own < until)
         pairs = outlives * np.outer(sample_weight[rows], sample_weight)
         wrong += np.sum(pairs * ((risk > risk[rows, None]) + (risk == risk[rows, None]) / 2))
         total += pairs.sum()
@@ -92,9 +97,11 @@ def least_misfits(loss: LinearModel) -> Any:
     return loss.least_misfit(loss.target).reshape(len(loss.target), -1).sum(axis=1)
 
 
-def response(loss: LinearModel) -> np.ndarray:
-    """What a metric gets as `y`."""
+def response(loss: LinearModel, metric: Metric) -> np.ndarray:
+    """What `metric` gets as `y`."""
     y = np.asarray(loss.target)
+    if isinstance(loss, Cox) and metric is concordance:
+        return np.column_stack([risk_spans(loss.order, loss.first, loss.opens, loss.late), y])
     if isinstance(loss, Cox):
         return np.column_stack([loss.time, y])
     return 1.0 * (y > 0) if isinstance(loss, Logistic) else y

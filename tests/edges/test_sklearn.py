@@ -41,6 +41,8 @@ QUICK = {"alphas": [0.02], "cv": 2, "effort": None}
         BestSubsetClassifierCV(l2=0.01, **QUICK),
         ProximalEstimator(),
         ProximalEstimatorCV(alphas=[0.01], cv=2),
+        ProximalEstimator(categorical="auto", missing="mean"),
+        BestSubsetClassifier(0.05, effort=0, categorical="auto", missing="indicator"),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )

@@ -9,6 +9,7 @@ from problems import close, regression
 from sklearn import linear_model
 
 import jaxprox as jp
+from jaxprox.runtime.profile import enable_x64
 
 A, b = regression(n=60, p=6, noise=1.0)
 A[:, 0] = 1
@@ -159,3 +160,18 @@ def test_a_weight_for_each_entry_is_a_fit_for_each_column():
     close(jp.path(loss, jp.L1(), [1.0, 0.0]).x[1].T, expected)
     with pytest.raises(ValueError, match="one weight for each row"):
         jp.cross_validate(loss, jp.L1())
+
+
+def test_a_trend_that_every_row_at_risk_shares_changes_nothing_in_float32():
+    rng = np.random.default_rng(0)
+    own, start = rng.normal(size=400), np.arange(400.0) % 10
+    wait = rng.exponential(size=400) / np.exp(own)
+    with enable_x64(False):
+        flat, rising = (
+            jp.Cox((own + trend * start)[:, None], start + wait.clip(max=1), wait < 1, entry=start)
+            for trend in (0, 4)
+        )
+        for found, expected in zip(
+            *(f.value_and_grad(np.ones(1, "f")) for f in (rising, flat)), strict=True
+        ):
+            close(found, expected, 0.01)
