@@ -5,6 +5,7 @@ change of the data alone does to the Lagrangian's gradient and to the held rows 
 2017). Where the solution is not unique, as at a tie of an LP, this takes the least-squares answer.
 """
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -12,40 +13,53 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.krylov import least_squares
-from jaxprox.core.trees import epsilon, max_abs, reduced, stop_gradient
-from jaxprox.qp.active_set import corrected
+from jaxprox.core.tolerances import half_digits, most_digits, third_of_digits
+from jaxprox.core.trees import stop_gradient
+from jaxprox.qp.active_set import correct_to_bounds
 from jaxprox.qp.form import QP
 from jaxprox.qp.method import Answer
-from jaxprox.runtime.rare import rarely
+from jaxprox.qp.pins import Pins
+from jaxprox.runtime.krylov import least_squares
+from jaxprox.runtime.reductions import max_abs
+from jaxprox.runtime.tiles import rarely
 
 
-def _solved(qp: QP, answer: Answer, rhs: Array) -> Array:
-    """The scaled system's solution: `dx`, and then `dy`."""
-    n, held, eps = len(qp.q), answer.active.held, epsilon(rhs)
-    top, bottom = rhs[:n], jnp.where(held, rhs[n:], 0)
-    found = corrected(
-        qp,
-        jnp.where(held, answer.rho, 0),
-        answer.inverse,
-        lambda dx: (qp.curve(dx) - top, qp.times(dx) - bottom),
-        jnp.zeros_like(top),
-        jnp.zeros_like(bottom),
-        eps**0.65,
-        100,
+def _solve_system(qp: QP, answer: Answer, rhs: Array) -> Array:
+    """The scaled system's solution: `dx`, and then `dy`.
+
+    What pushes a pinned coordinate goes straight to its row, so that its size harms no other entry.
+    """
+    n, active, pins = len(qp.q), answer.active, Pins.of(qp)
+    # A bound on a coordinate that an equation pins too follows that equation, which can move only
+    # to the bound's free side.
+    is_equation = active.held & (qp.lower == qp.upper)
+    follows = active.held & ~is_equation & (pins.pattern.times(pins.tally(is_equation)) > 0)
+    held = active.held & ~follows
+    top, pinned = rhs[:n], pins.tally(held) > 0
+    top, bottom = jnp.where(pinned, 0, top), jnp.where(held, rhs[n:], 0)
+    moves = pins.pattern.times(pins.placed(held, bottom, jnp.zeros_like(top)))
+    bottom = jnp.where(follows, moves * pins.coefficients, bottom)
+    system = qp._replace(q=-top, target=None if qp.root is None else jnp.zeros_like(qp.target))
+    start, goal = (jnp.zeros_like(top), jnp.zeros_like(bottom)), 4 * most_digits(rhs)
+    found = correct_to_bounds(
+        system, active.held, answer.rho, answer.inverse, bottom, start, goal, 100
     )
 
     def slowly() -> Array:
-        scale = max_abs(rhs)
-        own = jnp.concatenate([top, bottom]) / scale
-        return (
-            scale * least_squares(lambda v: _product(qp, held, v), own, eps**0.75, 40 * n + 200)[0]
-        )
+        own = jnp.concatenate([top, bottom])
+        product, scale = functools.partial(_product, qp, active.held), max_abs(own)
+        return scale * least_squares(product, own / scale, most_digits(rhs), 40 * n + 200)[0]
 
-    # At a vertex `dx` is only rounding, which an optimiser such as Adam would follow.
-    (move, force), _ = reduced([jnp.pad(found.x, (0, len(held))), jnp.pad(found.y, (0, n))], [])
-    dx = jnp.where(move <= eps**0.8 * force, 0, found.x)
-    return rarely(found.size > eps**0.35, slowly, jnp.concatenate([dx, found.y]))
+    # At a vertex `dx` is only rounding, which an optimiser such as Adam would follow. A true move
+    # is along the held rows, and far longer than what it does to them.
+    across = jnp.where(active.held, qp.times(found.x), 0)
+    least = jnp.where(jnp.sum(held) >= n, most_digits(rhs), half_digits(rhs))
+    is_noise = (max_abs(across) >= least * max_abs(found.x)) & (max_abs(bottom) == 0)
+    dx = jnp.where(is_noise, 0, found.x)
+    both = rarely(found.size > third_of_digits(rhs), slowly, jnp.concatenate([dx, found.y]))
+    dx, dy = both[:n], jnp.where(held, both[n:], 0)
+    left = jnp.where(pinned, qp.curve(dx) + qp.adjoint(dy) - rhs[:n], 0)
+    return jnp.concatenate([dx, dy + pins.balancing(held, left)])
 
 
 def _product(qp: QP, held: Array, v: Array) -> Array:
@@ -55,14 +69,17 @@ def _product(qp: QP, held: Array, v: Array) -> Array:
 
 
 @eqx.filter_custom_jvp
-def attached(qp: QP, answer: Answer) -> tuple[Array, Array]:
+def attach_derivatives(qp: QP, answer: Answer) -> tuple[Array, Array]:
     """`answer.x` and `answer.y`, with their derivatives in `qp`."""
     return answer.x, answer.y
 
 
-@attached.def_jvp
+@attach_derivatives.def_jvp
 def _attached_jvp(primals: Any, tangents: Any) -> Any:
-    (qp, answer), (x, y) = primals, attached(*primals)  # so that higher derivatives see them move
+    (qp, answer), (x, y) = (
+        primals,
+        attach_derivatives(*primals),
+    )  # so that higher derivatives see them move
     active, (columns, rows, cost) = answer.active, answer.scaling
 
     def conditions(qp: QP) -> tuple[Array, Array, Array]:
@@ -77,7 +94,7 @@ def _attached_jvp(primals: Any, tangents: Any) -> Any:
     change = jax.lax.custom_linear_solve(
         lambda v: _product(scaled, active.held, v),
         -jnp.concatenate([slope * (columns / cost), excess * rows]),
-        lambda _, rhs: _solved(frozen, answer, rhs),
+        lambda _, rhs: _solve_system(frozen, answer, rhs),
         symmetric=True,
     )
     return (x, y), (change[: len(x)] * columns, change[len(x) :] * (rows * cost) + prices)

@@ -14,9 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox.core.trees import epsilon, matmul, max_abs, ratio, sums
+from jaxprox.core.tolerances import half_digits, rounding
+from jaxprox.core.trees import matmul, ratio
+from jaxprox.runtime.reductions import inner, largest_in_scale, max_abs, typical
 
 _SWEEPS = 4  # of equilibration
+NO_BOUND = 1e19  # from here on a bound stands for infinity, as 1e20 does in MPS files and OSQP
 _EQUATION_WEIGHT = 30.0  # an equation is always active, so ADMM holds it more firmly
 
 
@@ -45,7 +48,10 @@ class Rows(NamedTuple):
     def broken(self, x: Array) -> Array:
         """The largest share by which a constraint is broken, of the size of its terms and bound."""
         z = x if self.matrix is None else matmul(self.matrix, x)
-        inside, sizes = jnp.clip(z, self.lower, self.upper), abs(x) + epsilon(x) ** 0.5 * max_abs(x)
+        inside = jnp.clip(z, self.lower, self.upper)
+        sizes = abs(x) + half_digits(x) * largest_in_scale(
+            abs(x)
+        )  # for a row whose terms are all 0
         sizes = sizes if self.matrix is None else matmul(jnp.abs(self.matrix), sizes)
         return max_abs(ratio(z - inside, sizes + jnp.abs(inside)))
 
@@ -66,7 +72,9 @@ class QP(NamedTuple):
     """`C` is `matrix`, and below it as many copies of the identity as there are rows left.
 
     For least squares, `Q` is `rootᵀroot`, and `½‖root·x − target‖²` stands for `½xᵀQx`. Gradients
-    are then taken from the residual, which keeps the digits that `Q` has lost.
+    are then taken from the residual, which keeps the digits that `Q` has lost. `levels` has a
+    column for each equation that `_centre_on_equations` has taken out of `root`, and
+    `level_rows` says which.
     """
 
     Q: Array
@@ -79,6 +87,8 @@ class QP(NamedTuple):
     firmness: Array  # the weight of each row in ADMM
     root: Any = None
     target: Any = None
+    levels: Any = None
+    level_rows: Any = None
 
     @classmethod
     def of(
@@ -96,7 +106,40 @@ class QP(NamedTuple):
         matrix = jnp.concatenate(matrices) if matrices else jnp.zeros((0, n), q.dtype)
         lower, upper, below, above = (column(rows[i] for rows in blocks) for i in range(1, 5))
         firmness = column(_EQUATION_WEIGHT if rows.is_equation else 1 for rows in blocks)
-        return cls(Q, q, matrix, lower, upper, below, above, firmness, root, target)
+        qp = cls(Q, q, matrix, lower, upper, below, above, firmness, root, target)
+        pairs = zip(blocks, places(blocks, n), strict=True)
+        lone = [at.start for b, at in pairs if b.is_equation and np.shape(b.matrix)[:1] == (1,)]
+        return qp._centre_on_equations(lone) if lone and root is not None else qp
+
+    def _centre_on_equations(self, rows: list[int]) -> "QP":
+        """The same problem, with what is constant under some equations taken out of `root`.
+
+        Where `aᵀx = β`, the residual `Rx − t` equals `(R − uaᵀ)x − (t − uβ)` for any `u`. On a
+        simplex that removes a mean which all columns share, and with it a curvature that drowns
+        the rest. `u` makes the columns shortest, each beside its own length.
+        """
+        root, target, levels = self.root, self.target, []
+        for row in rows:
+            a, squares = self.matrix[row], jnp.sum(root * root, axis=0)
+            shares = jnp.where(squares > 0, a / _positive(squares), 0)
+            u = jax.lax.stop_gradient(matmul(root, shares) / _positive(matmul(shares, a)))
+            root, target = root - jnp.outer(u, a), target - u * self.lower[row]
+            levels.append(u)
+        own = {"levels": jnp.stack(levels, axis=1), "level_rows": jnp.array(rows)}
+        return self._replace(Q=matmul(root.T, root), root=root, target=target, **own)
+
+    def given_multipliers(self, x: Array, y: Array) -> Array:
+        """`y` as the multipliers of the problem before `_centre_on_equations`."""
+        if self.levels is None:
+            return y
+        return y.at[self.level_rows].add(-matmul(self.residual(x, self.target), self.levels))
+
+    def value(self, x: Array) -> Array:
+        """The smooth part of the objective."""
+        if self.root is None:
+            return inner(x, self.curve(x) / 2 + self.q)
+        left = self.residual(x, self.target)
+        return inner(left, left) / 2 + inner(x, self.q)
 
     @property
     def copies(self) -> int:
@@ -131,18 +174,29 @@ class QP(NamedTuple):
         """The gradient at zero."""
         return self.q if self.root is None else self.q - matmul(self.target, self.root)
 
+    def magnitudes(self) -> "QP":
+        """With `|Q|` and `|C|`, whose products give the size of the terms of each entry."""
+        return self._replace(Q=jnp.abs(self.Q), matrix=jnp.abs(self.matrix), root=None)
+
+    def without_token_bounds(self) -> "QP":
+        """With infinity for the bounds that only stand for it."""
+        lower = jnp.where(self.lower <= -NO_BOUND, -jnp.inf, self.lower)
+        return self._replace(
+            lower=lower, upper=jnp.where(self.upper >= NO_BOUND, jnp.inf, self.upper)
+        )
+
+    def without_idle_rows(self, reach: Array) -> "QP":
+        """With no bounds on a row of zeros that holds but for rounding, as `0 ≤ −1e-17` does."""
+        is_zero = self.magnitudes().times(jnp.ones_like(self.Q[0])) == 0
+        idle = is_zero & (jnp.maximum(self.lower, -self.upper) <= rounding(reach))
+        room = jnp.where(idle, jnp.inf, jnp.zeros_like(self.lower))
+        return self._replace(lower=self.lower - room, upper=self.upper + room)
+
     @property
     def is_sound(self) -> Array:
         """For each row, whether it states a convex function that is finite somewhere."""
         ordered = (self.lower <= self.upper) & (self.lower < jnp.inf) & (self.upper > -jnp.inf)
         return ordered & (self.below >= 0) & (self.above >= 0)
-
-
-def typical(sizes: Array) -> Array:
-    """The geometric mean of those that are positive and finite, or 1."""
-    counts = (sizes > 0) & (sizes < jnp.inf)
-    total, count = sums(jnp.log(jnp.where(counts, sizes, 1)), counts.astype(sizes.dtype))
-    return jnp.exp(total / jnp.maximum(count, 1))
 
 
 def _positive(sizes: Array) -> Array:

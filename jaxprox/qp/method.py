@@ -14,15 +14,27 @@ from jaxtyping import Array
 
 from jaxprox.core.roots import increasing_root
 from jaxprox.core.status import RUNNING, Status, first_status
-from jaxprox.core.trees import epsilon, matmul, reduced, select, sums
-from jaxprox.qp.active_set import ActiveSet, corrected, inverse_factor, multipliers
-from jaxprox.qp.form import QP, Scaling, typical
-from jaxprox.qp.verdict import judged
+from jaxprox.core.tolerances import half_digits, rounding, third_of_digits
+from jaxprox.core.trees import arbitrary, matmul, select
+from jaxprox.qp.active_set import (
+    ActiveSet,
+    Corrected,
+    correct_to_bounds,
+    inverse_factor,
+    multipliers,
+)
+from jaxprox.qp.form import QP, Scaling
+from jaxprox.qp.pins import Pins, Walls
+from jaxprox.qp.verdict import Errors, is_ray, measure_errors, proves_infeasible
 from jaxprox.runtime.profile import profile
-from jaxprox.runtime.rare import while_wanted
+from jaxprox.runtime.reductions import largest_in_scale, max_abs, maxima_and_sums, sums
+from jaxprox.runtime.tiles import while_wanted
 
 _PASSES = 45  # of ADMM
+# ADMM is quickest over-relaxed by 1.5 to 1.8. A Newton step makes at most so many corrections, and
+# the next goes on from there.
 _RELAXATION, _CORRECTIONS = 1.7, 12
+_HEADROOM = 30  # a cost that presses on a bound is cut to this many times the usual force
 _PATIENCE = 12  # moves of the multipliers in a row that bring no better point
 _CACHED = 2**17  # the numbers in the factors of the lanes that a CPU steps together
 
@@ -32,25 +44,32 @@ class Answer(NamedTuple):
 
     x: Array
     y: Array
-    status: Array
-    residual: Array
-    steps: Array
+    status: Any
+    residual: Any
+    steps: Any
+    cap: Any  # on the costs, when it was found
     active: ActiveSet
     scaling: Any
     rho: Array
     inverse: Array
 
 
-def _guess(qp: QP, x: Array, y: Array, is_warm: bool) -> tuple[Array, ...]:
-    """Relaxed ADMM: a point, its multipliers and rows, and a scale for `ρ`.
+def _usual_sizes(qp: QP) -> tuple[Array, Array]:
+    """The size of the forces and that of `x`, by the costs and bounds that are not `OUTLYING`."""
+    ends = jnp.abs(jnp.stack([qp.lower, qp.upper]))
+    ends = jnp.where(qp.magnitudes().times(jnp.ones_like(qp.Q[0]))[None] > 0, ends, 0)
+    reach = largest_in_scale(ends) / 4  # most bounds are nearer than the furthest
+    forces = jnp.abs(qp.cost) + jnp.abs(jnp.diagonal(qp.Q)) * reach
+    prices = jnp.where(qp.above < jnp.inf, jnp.maximum(qp.below, qp.above), qp.below)
+    return largest_in_scale(jnp.concatenate([forces, prices])), reach
+
+
+def _guess(qp: QP, x: Array, y: Array, scale: Array, is_warm: bool) -> tuple[Array, ...]:
+    """Relaxed ADMM with the penalty `scale`: a point, its multipliers and its rows.
 
     If `Q` is not semidefinite the start is kept, since it chooses among the local minima.
     """
-    floor = epsilon(x) ** 0.6
-    prices = jnp.concatenate([qp.q, qp.below, qp.above])
-    force = reduced([jnp.where(prices < jnp.inf, prices, 0)], [])[0][0]
-    reach = typical(jnp.abs(jnp.where(qp.upper < jnp.inf, qp.upper, qp.lower)))
-    scale = jnp.where((jnp.trace(qp.Q) != 0) | (force == 0), 1, force / reach / 16)
+    floor = half_digits(x) / 4
     crowding = min(max(len(y) / len(x), 1), 2.5)  # with more rows, more of them are active
     firmness, passes = (
         1.3 * crowding**1.5 * qp.firmness,
@@ -63,18 +82,22 @@ def _guess(qp: QP, x: Array, y: Array, is_warm: bool) -> tuple[Array, ...]:
     gains = jax.vmap(qp.times)(inverse).T * firmness[:, None]
     below, above = qp.below / rho, qp.above / rho
 
-    def pulled(w: Array) -> Array:
+    def multiplier_part(w: Array) -> Array:
         return jnp.clip(w - jnp.clip(w, qp.lower, qp.upper), -below, above)
 
     def one_pass(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         w = carry[1]
-        x = free + matmul(w - 2 * pulled(w), gains)
-        return x, w + _RELAXATION * (qp.times(x) - (w - pulled(w)))
+        x = free + matmul(w - 2 * multiplier_part(w), gains)
+        return x, w + _RELAXATION * (qp.times(x) - (w - multiplier_part(w)))
 
     z = qp.times(x)
-    found, w = jax.lax.fori_loop(0, passes, one_pass, (x, z + y / rho))
+    w = z + y / rho
+    if is_warm:  # the solution of a very different problem is a worse start than zero
+        moves = [max_abs(one_pass(x, (x, start))[1] - start) for start in (w, 0 * w)]
+        w = jnp.where(moves[0] <= moves[1], w, 0)
+    found, w = jax.lax.fori_loop(0, passes, one_pass, (x, w))
     sound = jnp.isfinite(factors[-1, -1, -1] + found[0])
-    return *select(sound, (found, rho * pulled(w), w - pulled(w)), (x, y, z)), scale
+    return select(sound, (found, rho * multiplier_part(w), w - multiplier_part(w)), (x, y, z))
 
 
 class _Walk(NamedTuple):
@@ -83,6 +106,7 @@ class _Walk(NamedTuple):
     z: Array  # the rows that the next active set is read from: `Cx`, but at first ADMM's own
     rho: Array
     shift: Array  # what makes a nonconvex `Q` definite
+    cap: Array  # on the costs that press on a bound; 0 once there is a ray, for every cost
     inner: Array  # steps since the multipliers moved
     idle: Array
     answer: Answer
@@ -104,72 +128,93 @@ def _line_search(qp: QP, now: _Walk, d: Array, wanted: Array) -> tuple[Array, Ar
     moves, one = wanted & (first < 0), jnp.ones_like(first)
     t = increasing_root(slope, one, one, 0, moves, 24)
     # Far out on a ray, rounding would hide that it is one.
-    reach, stride = reduced([now.x, d], [])[0]
-    t = jnp.minimum(t, jnp.maximum(4, 0.25 * reach / stride))
+    reach, stride = maxima_and_sums([now.x, d], [])[0]
+    t = jnp.minimum(t, jnp.maximum(4, 4 * reach / stride))
     return select(moves, (now.x + t * d, z + t * dz), (now.x, z))
 
 
-def _newton_step(qp: QP, now: _Walk, tol: Array, max_steps: Any) -> _Walk:
-    eps, old, (m, n) = epsilon(now.x), now.answer, (len(now.y), len(now.x))
-    active, running = ActiveSet.at(qp, now.z, now.y, now.rho), old.status == RUNNING
-    weights, bounds = jnp.where(active.held, now.rho, 0), active.bounds(qp)
-    inverse = inverse_factor(qp, weights, now.shift, running)
-    found = corrected(
-        qp,
-        weights,
-        inverse,
-        lambda x: (qp.gradient(x), qp.times(x) - bounds),
-        now.x,
-        jnp.where(active.held, now.y, active.prices(qp)),
-        jnp.where(running, jnp.minimum(10 * tol, 0.3 * eps**0.5), jnp.inf),
-        _CORRECTIONS,
-    )
-    seen = judged(qp, active, now.rho, found)
-    residual = jnp.maximum(seen.rows, seen.gradient)
+def _move_walk(
+    qp: QP, now: _Walk, active: ActiveSet, found: Corrected, seen: Errors, wanted: Array
+) -> _Walk:
+    """The next point, multipliers and `ρ`, once the system of `active` has given `found`."""
+    there, factored = qp.times(found.x), jnp.isfinite(found.first[0])
+    stays = ~jnp.any(ActiveSet.at(qp, there, found.y, now.rho).differs(qp, active))
 
     # If the corrections stayed on the active set, they were steps of the method of multipliers.
-    by_rows = seen.stays & (seen.rows > seen.gradient)
-    x, z = _line_search(qp, now, found.first, running & ~by_rows & (residual > tol))
+    by_rows = stays & (seen.rows > seen.gradient)
+    x, z = _line_search(qp, now, found.first, wanted & ~by_rows)
     changes = ActiveSet.at(qp, z, now.y, now.rho).differs(qp, active)
-    (move, reach), (changed,) = reduced([z - now.z, z], [changes])
-    solved = (changed == 0) | (move <= 4 * eps * reach)
-    outer = seen.factored & (by_rows | solved | (now.inner >= 20 + n))
+    (move, reach), (changed,) = maxima_and_sums([z - now.z, z], [changes])
+    solved = (changed == 0) | (move <= rounding(reach) / 2)
+    outer = factored & (by_rows | solved | (now.inner >= 20 + len(x)))
     y = jnp.where(outer, multipliers(qp, z, now.y, now.rho), now.y)
-    x, y, z = select(by_rows, (found.x, seen.y, qp.times(found.x)), (x, y, z))
+    x, y, z = select(by_rows, (found.x, seen.y, there), (x, y, z))
 
     # A large `ρ` meets the rows sooner, and a small one leaves more digits for the rest.
-    rho = now.rho * jnp.where(outer, jnp.where(seen.stays & ~by_rows, 0.2, 5), 1)
-    stiffness = jnp.where(seen.stiffness < jnp.inf, seen.stiffness, 1)
-    rho = jnp.minimum(rho, jnp.maximum(now.rho, eps**-0.6 * jnp.maximum(stiffness, 1)))
-    rho = jnp.maximum(rho, jnp.minimum(now.rho, stiffness))
-    shift = jnp.where(seen.factored, now.shift / 4, jnp.maximum(16 * now.shift, eps**0.5))
+    rho = now.rho * jnp.where(outer, jnp.where(stays & ~by_rows, 0.2, 5), 1)
+    most = 4 / half_digits(x) * jnp.maximum(seen.stiffness, max_abs(jnp.diagonal(qp.Q)).clip(max=1))
+    rho = jnp.clip(rho, jnp.minimum(now.rho, seen.stiffness), jnp.maximum(now.rho / 5, most))
+    shift = jnp.where(factored, now.shift / 4, jnp.maximum(16 * now.shift, half_digits(x)))
+    counts = jnp.where(outer, 0, now.inner + 1), now.idle + outer
+    return _Walk(x, y, z, rho, shift, now.cap, *counts, now.answer)
+
+
+def _newton_step(
+    given: QP, walls: Walls, reach: Array, now: _Walk, tol: Array, max_steps: Any
+) -> _Walk:
+    """Solve the system of the present active set, measure that point, and move toward it.
+
+    A point that is stationary, or a ray, ends the solve, except in these cases:
+
+    | Found | But | So |
+    |---|---|---|
+    | Stationary | The system needed a shift, so it may be no minimum | Nudge it, with no shift |
+    | Either | A cost was cut, and its coordinate has left its bound | Raise the cap |
+    | A ray | No feasible point is in hand | Start again from zero, with no costs |
+    """
+    old, (m, n) = now.answer, (len(now.y), len(now.x))
+    qp, has_ray, running = walls.capped(given, now.cap), now.cap == 0, old.status == RUNNING
+    active = ActiveSet.at(qp, now.z, now.y, now.rho)
+    weights, least = jnp.where(active.held, now.rho, 0), now.rho * third_of_digits(now.x)
+    inverse = inverse_factor(qp, weights, now.shift, least, running)
+    start = now.x, jnp.where(active.held, now.y, active.prices(qp))
+    goal = jnp.where(running, jnp.minimum(10 * tol, 0.3 * half_digits(now.x)), jnp.inf)
+    bounds = jnp.where(active.held, active.bounds(qp), 0)
+    found = correct_to_bounds(qp, active.held, now.rho, inverse, bounds, start, goal, _CORRECTIONS)
+    seen = measure_errors(qp, walls.pins, active, now.rho, found, reach)
+    residual = jnp.maximum(seen.rows, seen.gradient)
+    stationary, pressed = residual <= tol, walls.pressed(qp, active)
+    new = _move_walk(qp, now, active, found, seen, running & ~stationary)
+
+    ray, is_shifted = is_ray(qp, found.dx, seen.x) & ~has_ray, now.shift > half_digits(now.x)
+    strays = jnp.any((qp.q != given.q) & (walls.pins.tally(pressed) == 0)) & ~has_ray
+    nudge = third_of_digits(now.x) * jnp.maximum(max_abs(seen.x), 1) * arbitrary(now.x)
+    x = jnp.where(stationary & is_shifted, seen.x + nudge, new.x)
+    cap = now.cap * jnp.where(strays, jnp.where(stationary | ray, _HEADROOM, 1), ~ray)
+    x, y, z = (jnp.where(ray & ~strays, 0, v) for v in (x, new.y, new.z))
+    residual = jnp.where(strays | is_shifted | has_ray | ray, jnp.maximum(residual, 1), residual)
 
     steps, better = old.steps + 1, residual < old.residual
-    idle = jnp.where(residual < 0.9 * old.residual, 0, now.idle + outer)
+    idle = jnp.where((residual < 0.9 * old.residual) | (cap != now.cap), 0, new.idle)
     status = first_status(
-        (residual <= tol, Status.converged),
-        (seen.infeasible, Status.infeasible),
-        (seen.unbounded, Status.unbounded),
+        (proves_infeasible(qp, found.dy, found.x), Status.infeasible),
+        (residual <= tol, Status.stalled),  # there is no more to do, and the engine confirms it
+        (has_ray & (seen.rows <= tol), Status.unbounded),
         (steps >= max_steps, Status.step_limit),
         ((idle > _PATIENCE + n // 4) | (steps > 100 + 10 * n + m), Status.stalled),
     )
-    best = old._replace(x=found.x, y=seen.y, residual=residual, active=active)
+    best = old._replace(x=seen.x, y=seen.y, residual=residual, active=active, cap=now.cap)
     answer = select(better, best, old)._replace(
         status=status, steps=steps, rho=now.rho, inverse=inverse
     )
-    return _Walk(x, y, z, rho, shift, jnp.where(outer, 0, now.inner + 1), idle, answer)
+    shift = jnp.where(stationary, 0, new.shift)
+    return _Walk(x, y, z, new.rho, shift, cap, new.inner, idle, answer)
 
 
-def _snapped(qp: QP, active: ActiveSet, x: Array) -> Array:
+def _snap_to_bounds(qp: QP, active: ActiveSet, x: Array) -> Array:
     """`x` with each held row that has one coordinate, such as a bound, met to the last digit."""
-    count, bounds = len(qp.matrix), active.bounds(qp)
-    entries = qp.matrix != 0
-    entries, ones = entries.astype(x.dtype), jnp.ones_like(x)
-    held = active.held[:count] & (matmul(entries, ones) == 1)
-    values = jnp.where(held, bounds[:count] / matmul(qp.matrix, ones), 0)
-    hits, values = matmul(jnp.stack([held.astype(x.dtype), values]), entries)
-    x = jnp.where(hits > 0, values / hits, x)
-    for held, bound in zip(*map(qp.by_coordinate, (active.held, bounds)), strict=True):
+    x = Pins.of(qp).placed(active.held, active.bounds(qp), x)
+    for held, bound in zip(*map(qp.by_coordinate, (active.held, active.bounds(qp))), strict=True):
         x = jnp.where(held, bound, x)
     lower = jnp.where(qp.below == jnp.inf, qp.lower, -jnp.inf)
     upper = jnp.where(qp.above == jnp.inf, qp.upper, jnp.inf)
@@ -178,33 +223,50 @@ def _snapped(qp: QP, active: ActiveSet, x: Array) -> Array:
     return x
 
 
+def step_bytes(qp: QP) -> int:
+    """The workspace of a Newton step: the weighted rows, their system, its factor and inverse."""
+    return (qp.matrix.size + 3 * qp.Q.size) * qp.q.dtype.itemsize
+
+
 def solve(given: QP, x0: Array, y0: Any, tol: Any, max_steps: Any) -> Answer:
     """The solution, with no derivatives. `y0` is `None`, or the multipliers of a warm start."""
-    scaling, tol = Scaling.of(given), jnp.asarray(tol, x0.dtype)
-    qp, n, per_row = scaling.applied(given), len(x0), scaling.rows * scaling.cost
+    scaling, tol, n = Scaling.of(given), jnp.asarray(tol, x0.dtype), len(x0)
+    qp, per_row = scaling.applied(given.without_token_bounds()), scaling.rows * scaling.cost
     x, y = x0 / scaling.columns, jnp.zeros_like(qp.lower) if y0 is None else y0 / per_row
     numbers = jnp.concatenate([given.gradient(x0), y])
     faults = jnp.where(
         jnp.isfinite(given.times(jnp.ones_like(x0))) & given.is_sound, 0, jnp.inf
     ).astype(x.dtype)
-    (invalid, largest), _ = reduced([jnp.pad(faults, (0, n)), numbers], [])
+    (invalid, largest), _ = maxima_and_sums([jnp.pad(faults, (0, n)), numbers], [])
     status = first_status(
         (invalid > 0, Status.invalid_input),
         (~(largest < jnp.inf), Status.non_finite),
         (max_steps <= 0, Status.step_limit),
     )
-    zero, count = jnp.zeros((), x.dtype), jnp.int32(0)
+    force, reach = _usual_sizes(qp)
+    qp, cap = qp.without_idle_rows(reach), _HEADROOM * force
+    walls = Walls.of(qp, Pins.of(qp))
+    # ADMM's factor is shared by all the lanes, so its penalty is free only where there is no `Q`.
+    scale, cut = jnp.where(jnp.trace(qp.Q) != 0, 1, force / reach / 16), walls.capped(qp, cap)
+    if y0 is not None:
+        y -= walls.pins.balancing(walls.sides * y > 0, qp.q - cut.q)
+    zero, count, rho = jnp.zeros_like(cap), jnp.int32(0), jnp.minimum(scale, force / reach)
     none = ActiveSet(jnp.zeros(y.shape, bool), jnp.zeros(y.shape, jnp.int8))
-    blank = Answer(x, y, status, zero + jnp.inf, count, none, None, zero, jnp.zeros_like(qp.Q))
-    x, y, z, scale = _guess(qp, x, y, y0 is not None)
+    blank = Answer(x, y, status, zero + jnp.inf, count, cap, none, None, zero, jnp.zeros_like(qp.Q))
+    x, y, z = _guess(cut, x, y, scale, y0 is not None)
+    start = _Walk(x, y, z, rho / third_of_digits(x), zero, cap, count, count, blank)
 
     def step(now: _Walk) -> tuple[Array, _Walk]:
-        new = _newton_step(qp, now, tol, max_steps)
+        new = _newton_step(qp, walls, reach, now, tol, max_steps)
         return new.answer.status == RUNNING, new
 
-    start = _Walk(x, y, z, scale * epsilon(x) ** -0.4, zero, count, count, blank)
     layout = profile()
     width = min(layout.tile // 2, _CACHED // n**2) if layout.cheap_loops else layout.tile
-    found = while_wanted(step, status == RUNNING, start, max(width, 1)).answer
-    x = jnp.where(found.steps > 0, _snapped(given, found.active, found.x * scaling.columns), x0)
-    return found._replace(x=x, y=found.y * per_row, scaling=scaling)
+    width = layout.lanes_within_memory(width, step_bytes(qp))
+    found = while_wanted(step, status == RUNNING, start, width).answer
+    x = jnp.where(
+        found.steps > 0, _snap_to_bounds(given, found.active, found.x * scaling.columns), x0
+    )
+    rest = qp.q - walls.capped(qp, found.cap).q
+    y = found.y + walls.pins.balancing(walls.pressed(qp, found.active), rest)
+    return found._replace(x=x, y=y * per_row, scaling=scaling)

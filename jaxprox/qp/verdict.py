@@ -1,11 +1,8 @@
-"""Whether a point solves a scaled QP, and the certificates that none does (Banjac et al. 2019).
+"""The evidence on a point of a scaled QP: its errors, and the certificates that none solves it.
 
-- **Solved.** Each row is where the active set puts it, in its own units, and the Lagrangian's
-  gradient is small. That proves little in a long valley. But the last correction `d` points along
-  the valley, if there is one, so the gain of an exact step along it must be small too.
-- **Infeasible.** Every feasible `v` has `⟨Cᵀdy, v⟩ ≤ ⟨dy, bounds⟩`. So there is none if the last
-  change of the multipliers has `Cᵀdy ≈ 0` and `⟨dy, bounds⟩ < 0`.
-- **Unbounded.** The objective falls along `d`, no row stops it, and `Q` does not bend it up.
+Each entry is measured against its own terms, so that one large number excuses no other. A point
+with an error of `tol` is exact for data that differ by `tol` in each entry (Oettli and Prager
+1964).
 """
 
 from typing import NamedTuple
@@ -13,81 +10,128 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import epsilon, inner, ratio, reduced
+from jaxprox.core.tolerances import GAIN, half_digits, most_digits, rounding
+from jaxprox.core.trees import epsilon, ratio
 from jaxprox.qp.active_set import ActiveSet, Corrected
 from jaxprox.qp.form import QP
+from jaxprox.qp.pins import Pins
+from jaxprox.runtime.reductions import inner, max_abs, maxima_and_sums, sums
 
-SLACK = 1e5  # a gain of `SLACK·tol²` of the objective is tolerated
+_GAP_SHARE = 0.1  # the rows' misses, at their prices, may come to ten times `tol` of the objective
+_LEFT_BY_FLOAT64 = 2e-15  # of `x`: a bound such as −1e-17 is a zero that NumPy has rounded
+_CANCELLING = 100  # terms that cancel count for at most this many times what is left of them
 
 
-class Verdict(NamedTuple):
+class Errors(NamedTuple):
+    x: Array  # the point that was measured, with its pinned coordinates exactly on their bounds
     y: Array  # the nearest multipliers that the active set allows
-    rows: Array  # these two are relative errors, to compare with `tol`
+    rows: Array  # these two are relative, to compare with `tol`
     gradient: Array
-    infeasible: Array
-    unbounded: Array
-    stays: Array  # whether the point has the active set that it was found on
     stiffness: Array  # the size of the forces over that of `x`
-    factored: Array
 
 
-def judged(qp: QP, active: ActiveSet, rho: Array, found: Corrected) -> Verdict:
-    x, y, d, eps = found.x, active.allowed(qp, found.y), found.dx, epsilon(found.x)
-    z, dz, gradient, bend = qp.times(x), qp.times(d), qp.gradient(x), qp.curve(d)
-    slope, small = gradient + qp.adjoint(y), eps**0.7
-    end, price = (
-        jnp.where(found.dy > 0, *pair) for pair in ((qp.upper, qp.lower), (qp.above, qp.below))
-    )
-    binds = (price == jnp.inf) & jnp.isfinite(end)
-    dy, end = jnp.where(binds, found.dy, 0), jnp.where(binds, end, 0)
+def _blur(qp: QP, weights: Array, forces: Array, terms: Array, length: Array) -> Array:
+    """How far rounding may have moved each coordinate, in a Newton system with these `weights`.
 
-    tops, totals = reduced(
-        [x, d, found.first, gradient, slope, qp.cost, jnp.diagonal(qp.Q)],
-        [
-            slope * d,
-            d * bend,
-            d * d,
-            x * x,
-            qp.q * d,
-            abs(qp.q * d),
-            abs(qp.q * x),
-            abs(qp.adjoint(dy)),
-        ],
-    )
-    reach, stride, first, force, worst, cost, curvature = tops
-    fall, bent, length, squares, rate, rates, linear, unbalanced = totals
-    reach = jnp.maximum(reach, eps * first)
+    That is the rounding of its right-hand side, over its diagonal, but never more than that of a
+    `length` of the problem.
+    """
+    size, squares = qp.magnitudes(), qp._replace(matrix=qp.matrix**2)
+    diagonal = jnp.diagonal(size.Q) + squares.adjoint(weights)
+    moved = jnp.where(diagonal > 0, (forces + size.adjoint(weights * terms)) / diagonal, 0)
+    return rounding(jnp.minimum(moved, length))
 
+
+def measure_errors(
+    qp: QP, pins: Pins, active: ActiveSet, rho: Array, found: Corrected, usual: Array
+) -> Errors:
+    """How far `found` is from a solution with this active set. `usual` is the size of the bounds.
+
+    - `rows`: each row's miss over `|C||x| + |bound|`. Large multipliers could hide a gap in small
+      misses, so `Σ|y|·miss` is also measured against the objective's terms.
+    - `gradient`: each entry of `Qx + q + Cᵀy` over that of `|Q||x| + |q| + |C|ᵀ|y|`. That proves
+      little in a long valley. The last Newton step points along the valley, if there is one, so
+      the gain of an exact step along it must be small too.
+
+    An entry whose terms are all zero has only rounding, so that much is forgiven first.
+    """
+    x, size, d = pins.placed(active.held, active.bounds(qp), found.x), qp.magnitudes(), found.dx
+    z, gradient, weights = qp.times(x), qp.gradient(x), jnp.where(active.held, rho, 0)
+    y, pinned = active.allowed(qp, found.y), pins.tally(active.held) > 0
+    y = active.allowed(qp, y + pins.balancing(active.held, gradient + qp.adjoint(y)))
+    slope, cost, dz = gradient + qp.adjoint(y), abs(qp.cost), qp.times(d)
     bound = jnp.where(active.side == 0, jnp.clip(z, qp.lower, qp.upper), active.bounds(qp))
-    own = qp._replace(matrix=jnp.abs(qp.matrix)).times(jnp.abs(x)) + jnp.abs(bound)
-    missed = jnp.maximum(active.missed(qp, z) - jnp.where(bound == 0, eps * reach, 0), 0)
-    wall, toll = (jnp.where(dz > 0, *pair) for pair in ((qp.upper, qp.lower), (qp.above, qp.below)))
-    tolls = jnp.where(jnp.isfinite(wall) & (abs(dz) > small * stride), toll * abs(dz), 0)
-    changes = ActiveSet.at(qp, z, found.y, rho).differs(qp, active)
-    (rows, pull, most_dy, most_end), (stiff, work, support, supports, paid, changed) = reduced(
-        [ratio(missed, own), y, dy, dy * end],
-        [jnp.where(active.held, dz * dz, 0), abs(y) * own, dy * end, abs(dy * end), tolls, changes],
+    own, pulls = size.curve(abs(x)) + cost, size.adjoint(abs(y))
+    terms, forces = size.times(abs(x)) + abs(bound), own + pulls
+    (reach, first, force, strongest, net), (every, linear, bend) = maxima_and_sums(
+        [x, found.first, own, forces, jnp.where(pinned, 0, abs(gradient) + cost)],
+        [own * abs(x), abs(qp.q * x), (gradient - qp.q) * x],
     )
 
-    # `Qx` is rounded in proportion to `x`, but that must never excuse the whole of the cost.
-    blur = jnp.where(cost > 0, jnp.minimum(0.1 * curvature * reach, 300 * cost), 0.1 * reach)
-    force = jnp.maximum(jnp.maximum(force, cost), jnp.maximum(0.1 * pull, blur))
-    energy = SLACK * force * reach
+    blur = jnp.where(pinned, 0, _blur(qp, weights, forces, terms, jnp.maximum(reach, usual)))
+    blur += max(epsilon(x) * half_digits(x), _LEFT_BY_FLOAT64) * jnp.maximum(reach, first)
+    missed = jnp.maximum(active.missed(qp, z) - size.times(blur), 0)
+    # Far out where `Q` is flat its terms cancel, and neither they nor their rounding excuse a cost.
+    felt, lost = jnp.minimum(own, _CANCELLING * net) + pulls, rounding(strongest) + size.curve(blur)
+    lost = jnp.where(cost > rounding(net), jnp.minimum(lost, half_digits(x) * cost), lost)
     if qp.root is not None:
         left = qp.residual(x, qp.target)
-        energy = SLACK * (inner(left, left) + linear + work) + 0.1 * squares
-    gain = ratio(abs(fall), jnp.sqrt(abs(bent + eps * length + rho * stiff)) * jnp.sqrt(energy))
+        lost += rounding(jnp.sqrt(jnp.diagonal(qp.Q) * inner(qp.target, qp.target)))
+        bend = inner(left, left)
 
-    far = eps**-0.3 * jnp.maximum(reach, ratio(most_end, most_dy))
-    flat = bent <= 2 * eps * curvature * length
-    concave = (bent < -(small**0.5) * stride**2) & (paid < jnp.inf)
-    return Verdict(
-        y,
-        rows,
-        jnp.maximum(ratio(worst, force), gain),
-        support < -far * unbalanced - 100 * eps * supports,
-        concave | flat & (jnp.maximum(rate + paid, fall) < -(small**0.8) * rates),
-        changed == 0,
-        ratio(force, reach),
-        first < jnp.inf,
+    (rows,), (gap, work, stiff) = maxima_and_sums(
+        [ratio(missed, terms)], [abs(y) * missed, abs(y) * terms, weights * dz * dz]
     )
+    (worst,), (fall, blurred, bent, length, floor) = maxima_and_sums(
+        [ratio(jnp.maximum(abs(slope) - lost, 0), felt)],
+        [slope * d, own * abs(d), d * qp.curve(d), d * d, blur * forces],
+    )
+    stiffness = ratio(force, jnp.maximum(reach, epsilon(x) * first))
+    stiffness = jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1)
+    bent = abs(bent + stiff) + epsilon(x) * length * stiffness
+    energy = abs(bend) + linear + floor + rounding(work + every)
+    fall = jnp.maximum(abs(fall) - (qp.root is None) * epsilon(x) * blurred / 4, 0)
+    gain = ratio(fall, jnp.sqrt(bent) * jnp.sqrt(GAIN * energy))
+    rows = jnp.maximum(rows, jnp.where(force > 0, _GAP_SHARE * ratio(gap, energy), 0))
+    return Errors(x, y, rows, jnp.maximum(worst, gain), stiffness)
+
+
+def _drop_rounding(v: Array) -> Array:
+    """With zero for the entries that are only rounding. A certificate is tested after this."""
+    return jnp.where(abs(v) > most_digits(v) * 10 * max_abs(v), v, 0)
+
+
+def proves_infeasible(qp: QP, dy: Array, x: Array) -> Array:
+    """Whether `dy` is Farkas's certificate, but for rounding in each entry of the data.
+
+    Every feasible `v` has `⟨Cᵀdy, v⟩ ≤ ⟨dy, bounds⟩`. So there is none if `Cᵀdy = 0` and
+    `⟨dy, bounds⟩ < 0`. That must be by more than rounding the rows at `x` could do.
+    """
+    end, price = (jnp.where(dy > 0, *two) for two in ((qp.upper, qp.lower), (qp.above, qp.below)))
+    binds = (price == jnp.inf) & jnp.isfinite(end)
+    dy, end = _drop_rounding(jnp.where(binds, dy, 0)), jnp.where(binds, end, 0)
+    terms = qp.magnitudes().adjoint(abs(dy))
+    (unbalanced,), (at_x,) = maxima_and_sums([ratio(qp.adjoint(dy), terms)], [terms * abs(x)])
+    support, supports = sums(dy * end, abs(dy * end))
+    return (unbalanced <= most_digits(x)) & (
+        support < -most_digits(x) * supports - epsilon(x) * at_x
+    )
+
+
+def is_ray(qp: QP, d: Array, x: Array) -> Array:
+    """Whether the objective falls without limit along `d`, from any feasible point.
+
+    No row may stop it, but for rounding in that row's entries. Either `Q` bends it down, or `Q`
+    is flat along it and the cost falls by more than the rows' prices rise.
+    """
+    d, size = _drop_rounding(d), qp.magnitudes()
+    dz = qp.times(d)
+    wall, toll = (jnp.where(dz > 0, *two) for two in ((qp.upper, qp.lower), (qp.above, qp.below)))
+    hits = jnp.isfinite(wall) & (abs(dz) > most_digits(d) * size.times(abs(d)))
+    paid = jnp.sum(jnp.where(hits, toll * abs(dz), 0))
+    bent, bends, rate, rates, fall = sums(
+        d * qp.curve(d), abs(d) * size.curve(abs(d)), qp.q * d, abs(qp.q * d), qp.gradient(x) * d
+    )
+    falls = jnp.maximum(rate, fall) + paid < -most_digits(d) * rates
+    concave = (bent < -half_digits(d) * bends) & (paid < jnp.inf)
+    return concave | (bent <= 2 * epsilon(d) * bends) & falls
