@@ -18,9 +18,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import Linear, from_reals, to_reals
+from jaxprox.core.tolerances import rounding, vanishing
+from jaxprox.core.trees import Linear, from_reals, select, to_reals
+from jaxprox.engine.iteration.curvature import from_gradients
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.krylov import conjugate_gradients
+
+_LONGEST = 100  # steps of conjugate gradients in a fit. A solver goes on from there.
 
 
 def real_gradient(loss: Loss, v: Array, like: PyTree) -> Array:
@@ -54,3 +59,20 @@ class FaceSystem(NamedTuple):
     def symmetric(self, u: Array) -> Array:
         moved = self.J(u)
         return self.J(u - moved + self.step * self.H(moved))
+
+
+def fit_on_face(loss: Loss, penalty: Penalty, x: PyTree, goal: Array) -> PyTree:
+    """A Newton step from `x`, for a problem on unit columns, unless that ends higher.
+
+    Conjugate gradients solve for it, until the gradient on the face is within `goal`.
+    """
+    point, at = to_reals(x), from_gradients(loss, x, x)
+    step = jnp.ones_like(at.value)
+    z, J = jax.linearize(lambda v: real_prox(penalty, v, step, x), point - at.gradient)
+    face, r = FaceSystem(at.H, J, step), z - point
+    found = conjugate_gradients(
+        face.symmetric, J(face.keep(r)), lambda now: (now.largest > goal) & (now.steps < _LONGEST)
+    )
+    there = from_reals(real_prox(penalty, z + J(found.x), vanishing(x) * step, x), x)
+    before = at.value + penalty(x)
+    return select(loss(there) + penalty(there) <= before + rounding(before), there, x)

@@ -9,20 +9,22 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import static
-from jaxprox.core.trees import flatten, inner, is_complex, is_traced, matmul, ratio, replace
+from jaxprox.core.trees import flatten, is_complex, is_traced, matmul, ratio, replace
 from jaxprox.engine.iteration.stopping import Test
 from jaxprox.losses.base import Loss
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
-from jaxprox.penalties.base import Penalty, Rescaled
+from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.combining.transformed import unwrap_penalty
 from jaxprox.penalties.sparsity.grouped import GroupL1
 from jaxprox.penalties.sparsity.separable import L1, ElasticNet
 from jaxprox.runtime import linalg
+from jaxprox.runtime.reductions import inner
 from jaxprox.solvers.base import State
 
 
-def _balanced(loss: Any, image: Array, free: Array, count: int) -> Array:
+def _orthogonal_slopes(loss: Any, image: Array, free: Array, count: int) -> Array:
     """`ℓ′` for each row, after a Newton step that makes it orthogonal to the `free` columns."""
     index = jnp.nonzero(free, size=count, fill_value=len(free))[0]
     columns = loss.operator.columns(jnp.minimum(index, len(free) - 1)) * (index < len(free))[None]
@@ -41,19 +43,17 @@ def duality_gap(loss: Any, penalty: Any, state: State, free: int) -> Array:
     Up to `free` unpenalised columns are projected out of it first.
     """
     x, gradient, cost = state.x, state.gradient, penalty(state.x)
-    given, units = (
-        (penalty.penalty, flatten(penalty.units)) if isinstance(penalty, Rescaled) else (penalty, 1)
-    )
+    given, units = unwrap_penalty(penalty, "units")
     flat, plain = given.on(x), isinstance(loss, LeastSquares) and not free
     if not plain:
         image = loss.operator(x)
         slope = loss.slope(loss.shifted(image), loss.target.reshape(image.shape))
     if free:
         mask = flatten(given.free_coordinates(x))
-        slope = _balanced(loss, image, mask, free)
+        slope = _orthogonal_slopes(loss, image, mask, free)
         gradient = loss.operator.adjoint(loss.by_rows(slope), x)
         gradient = jnp.where(mask & (jnp.cumsum(mask) <= free), 0, gradient)
-    g = flatten(gradient) / units
+    g = flatten(gradient) / (1 if units is None else flatten(units))
     size = flat.norms(g) if isinstance(flat, GroupL1) else jnp.abs(g)
     l1, l2 = flat.pieces()[0] if isinstance(flat, ElasticNet) else (flat.strengths, 0)
     share = 1 / jnp.max(jnp.where((l2 > 0) | (size <= l1), 1, size / l1))

@@ -12,36 +12,40 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.krylov import Iterate, conjugate_gradients
+from jaxprox.core.tolerances import ROUNDINGS, half_digits, rounding, vanishing
 from jaxprox.core.trees import (
     Linear,
     arbitrary,
     epsilon,
     flatten,
     from_reals,
-    max_abs,
-    ratio,
+    replace,
     select,
     to_reals,
 )
 from jaxprox.engine.iteration.curvature import Derivatives, from_gradients, from_values
 from jaxprox.engine.iteration.face import FaceSystem, face_step, real_prox
-from jaxprox.engine.iteration.stopping import Stationarity
+from jaxprox.engine.iteration.scales import (
+    column_norms,
+    gradient_errors,
+    measure_slopes,
+    objective_scales,
+    probe_loss,
+)
 from jaxprox.engine.problem import Problem
-from jaxprox.losses.linear import LinearModel
+from jaxprox.engine.variables.curved import Shrunk, curvature_units, needs_units
 from jaxprox.penalties.base import Penalty
-from jaxprox.qp.verdict import SLACK
+from jaxprox.runtime.krylov import Iterate, conjugate_gradients
+from jaxprox.runtime.packing import packed_while
+from jaxprox.runtime.reductions import OUTLYING, inner, largest_in_scale, max_abs, maxima_and_sums
 from jaxprox.solvers.base import Stats
-from jaxprox.solvers.parts.points import rounding
 
-SETTLED = 3e-8
-"""With unit columns, a gradient below this times `√F` hides no gain in any valley that counts."""
-
+_STIFF_TOL, _STIFF_ROUNDING = 30, 1e4  # how much finer a gain counts, if curvatures differ widely
 _BRIEF, _BRIEF_UNSCALED, _LONGEST = 6, 24, 100  # conjugate gradient steps; the last finds a gain
-_TRIALS, _FACES = 24, 32
+_TRIALS, _FACES = 24, 32  # the most lengths of one Newton step, and the most such steps
+_SHRINK = 0.25  # from one length to the next
 
 
 class Check(NamedTuple):
@@ -57,11 +61,20 @@ class _Walk(NamedTuple):
     held: Array
     gain: Array
     faces: Array  # so far, or the limit once the walk is over
-    energy: Array  # these four are of the first point
-    scale: Array  # a local size for gradients
-    subgradient: Array
-    predicted: Array  # the gain of its Newton step
+    energy: Array  # these two are of the first point
+    errors: tuple[Array, Array, Array]  # from `gradient_errors`
     stats: Stats
+
+
+class _Search(NamedTuple):
+    """Where the search along a Newton step `d` stands."""
+
+    best: Array
+    change: Array  # in `F`, at `best`
+    taken: Array  # the share of `d` that led there
+    trials: Array
+    to_bound: Array  # for each coordinate, 1 over the share of `d` that takes it to a bound
+    goes_on: Array
 
 
 def _prox_step(
@@ -77,10 +90,13 @@ def _prox_step(
     normal, linear = (v - z) / step, jax.jit(linear)
     along = linear(normal, jnp.zeros_like(step))
     pull = linear(jnp.zeros_like(v), jnp.ones_like(step))
-    return z, lambda u: linear(u, jnp.zeros_like(step)), gradient + (normal - along) - pull
+    subgradient = gradient + (normal - along) - pull
+    noise = epsilon(v) * jnp.abs(gradient)  # all that is left of a huge force on a held coordinate
+    subgradient = jnp.where(jnp.abs(subgradient) <= 2 * noise, 0, subgradient)
+    return z, lambda u: linear(u, jnp.zeros_like(step)), subgradient
 
 
-def _newton(
+def _newton_step(
     face: FaceSystem, r: Array, noise: Array, allowed: Array, brief: int, damping: float
 ) -> tuple[Array, ...]:
     """The step for the residual `r`, `step` times the gain that it predicts, and the products.
@@ -91,194 +107,176 @@ def _newton(
     size, eps = max_abs(r), epsilon(r)
     size = jnp.where(size > 0, size, 1)
     r, allowed, noise = r / size, allowed / size / size, jnp.maximum(noise / size, 8 * eps)
-    first = jnp.sum(r * r) / 2
+    first = inner(r, r) / 2
 
     def goes_on(now: Iterate) -> Array:
         hopeful = first + now.gain > allowed
         limit = jnp.where(hopeful, min(_LONGEST, 4 * len(r)), min(brief, 3 * len(r)))
-        return (max_abs(now.left) > noise) & (now.steps < limit)
+        return (now.largest > noise) & (now.steps < limit)
 
     # Where the curvature is negative or lost, the objective will tell how far to go.
     found = conjugate_gradients(
         lambda u: face.symmetric(u) + damping * u,
         face.J(face.keep(r)),
         goes_on,
-        least=eps**2,
+        least=vanishing(r),
         last_length=lambda size, bent, _: size / bent,
     )
     return size * (r + face.J(found.x)), (first + found.gain) * size * size, found.steps + 1
 
 
-def _descended(
-    problem: Problem,
+def _search_along(
+    penalty: Penalty,
     change_at: Callable[[Array], Array],
     x: PyTree,
+    gradient: Array,
     d: Array,
     signs: Array,
     noise: Array,
     step: Array,
     least: Array,
-) -> tuple[Array, Array, Array, Array]:
-    """The best feasible point along `d`, its change in `F`, the trials, and what blocks the step.
+) -> tuple[_Search, Array, Array]:
+    """The best feasible point along `d`, the coordinates that block the step, and whether any do.
 
     After the whole step come those to the first zero and to the first bound, where a face ends, and
     then ever shorter ones, down to `least`.
     """
-    point = to_reals(x)
-    to_zero = jnp.where(signs * d < 0, jnp.abs(point / d), jnp.inf)
+    point, slight = to_reals(x), epsilon(d) * step / ROUNDINGS
+    to_zero = jnp.where(signs * d < 0, jnp.abs(d / point), 0)
 
-    def trial(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        best, lowest, count, to_bound, taken, _ = carry
-        shorter = 0.25 ** (count - 2).astype(d.dtype)
-        t = jnp.where(count == 1, jnp.min(to_zero), jnp.min(to_bound))
-        t = jnp.minimum(jnp.where(count > 2, shorter, t), 1)
-        aim = jnp.where(to_zero == t, 0, point + t * d)
-        z = real_prox(problem.penalty, aim, epsilon(d) ** 2 * step, x)
-        new = change_at(z)
-        cut = (jnp.abs(z - aim) > 1e-3 * jnp.abs(d)) & (d != 0) & (count == 0)
-        to_bound = jnp.where(cut, jnp.maximum((z - point) / d, 0), to_bound)
-        passed = (lowest < -noise) & ~(new < lowest)
-        best, lowest, taken = select(new < lowest, (z, new, t), (best, lowest, taken))
-        return best, lowest, count + 1, to_bound, taken, (count > 2) & (passed | (shorter < least))
+    def trial(now: _Search) -> _Search:
+        first_zero, first_bound = maxima_and_sums([to_zero, now.to_bound], [])[0]
+        shorter = _SHRINK ** (now.trials - 2).astype(d.dtype)
+        rate = jnp.maximum(jnp.where(now.trials == 1, first_zero, first_bound), 1)
+        t = jnp.where(now.trials > 2, shorter, 1 / rate)
+        aim = jnp.where((to_zero == rate) & (now.trials == 1), 0, point + t * d)
+        # The gradient keeps rounding from lifting a masked coordinate off its bound.
+        z = real_prox(penalty, aim - slight * gradient, slight, x)
+        change = change_at(z)
+        cut = (jnp.abs(z - aim) > 1e-3 * jnp.abs(d)) & (d != 0) & (now.trials == 0)
+        to_bound = jnp.where(cut, 1 / jnp.maximum((z - point) / d, 0), now.to_bound)
+        passed = (now.change < -noise) & ~(change < now.change)
+        ends = (now.trials > 2) & (passed | (shorter < least)) | (now.trials + 1 >= _TRIALS)
+        best = select(change < now.change, (z, change, t), now[:3])
+        return _Search(*best, now.trials + 1, jnp.abs(to_bound), ~ends)
 
     zero = jnp.zeros_like(least)
-    start = (point, zero, jnp.int32(0), jnp.full_like(d, jnp.inf), zero, ~(least < 1))
-    best, lowest, trials, to_bound, taken, _ = jax.lax.while_loop(
-        lambda c: ~c[5] & (c[2] < _TRIALS), trial, start
-    )
-    ends = jnp.minimum(to_zero, to_bound)
-    return best, lowest, trials, (ends == jnp.min(ends)) & (ends < 1) & (taken < 1) & (least < 1)
+    start = _Search(point, zero, zero, jnp.int32(0), jnp.zeros_like(d), least < 1)
+    found = packed_while(lambda now: now.goes_on, trial, start)
+    ends = jnp.maximum(to_zero, found.to_bound)
+    first_end = max_abs(ends)
+    is_blocked = (first_end > 1) & (found.taken < 1) & (least < 1)
+    return found, is_blocked & (ends == first_end), is_blocked
 
 
-def _change(problem: Problem, at: Derivatives, x: PyTree, blurred: Any, z: Array) -> Array:
-    """`F(z) − F(x)`, or infinity if the gradient at `z` is not finite.
+def _change(
+    problem: Problem, at: Derivatives, x: PyTree, h: Array, blurred: Any, z: Array
+) -> Array:
+    """`F(z) − F(x)`, or infinity if the gradient at `z` is not finite. `h` is the penalty at `x`.
 
     If a constant in `f` has `blurred` its values, a small change comes from the trapezium rule.
     """
     loss, penalty, there = problem.loss, problem.penalty, from_reals(z, x)
     if blurred is None:
-        return (loss(there) + penalty(there)) - (at.value + penalty(x))
+        return (loss(there) + penalty(there)) - (at.value + h)
     value, gradient = loss.value_and_grad(there)
-    by_slopes = jnp.sum((at.gradient + to_reals(gradient)) * (z - to_reals(x))) / 2
+    by_slopes = inner(at.gradient + to_reals(gradient), z - to_reals(x)) / 2
     lost = blurred & (jnp.abs(value - at.value) <= 4 * rounding(value))
-    change = jnp.where(lost, by_slopes, value - at.value) + (penalty(there) - penalty(x))
+    change = jnp.where(lost, by_slopes, value - at.value) + (penalty(there) - h)
     return jnp.where(jnp.isfinite(by_slopes), change, jnp.inf).astype(z.dtype)
 
 
-def _energy(problem: Problem, at: Derivatives, x: PyTree, value: Array) -> tuple[Array, ...]:
-    """The size of `F` that no constant in `f` changes, the measure of a gain, and a curvature.
+def _derivatives(given: Problem, x: PyTree, point: Array) -> tuple[Problem, Derivatives, Any, bool]:
+    """The problem in the units of its curvature, its derivatives there, and those units.
 
-    For an exact fit `F` is no size, so what it would change by, if `x` changed by its own size, is
-    added. A function with no columns to go by also gets that for a change of at most 1.
+    The last result says that the loss must not be differentiated, so that they come from values.
     """
-    loss, point = problem.loss, to_reals(x)
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], point.dtype), len(point))
-    uneven = 1 + arbitrary(point) / 2  # equal sizes could lie along a softmax's flat direction
-    probes, shares = [uneven, point, jnp.clip(point, -1, 1)], [0, 0.01, 10]
-    count = 3 if problem.frame is None or problem.frame.norms is None else 2
-    signed = jnp.stack(probes[:count]) * signs[None]
-    images = jax.lax.map(at.H, signed)
-    energies = jnp.abs(jnp.sum(signed * images, axis=1)) * np.array(shares[:count], point.dtype)
-    bent, size = jnp.sum(jnp.where(energies < jnp.inf, energies, 0)), jnp.abs(value)
-    if loss.has_constant:
-        own = 0.01 * bent + jnp.sum(jnp.abs(at.gradient * point))
-        if isinstance(loss, LinearModel):
-            own = jnp.divide(*loss.pearson(loss.operator(x)))
-        size = jnp.fmin(size, own + jnp.abs(problem.penalty(x)))
-    energy = SLACK * size + bent
-    if isinstance(loss, LinearModel):  # on separable classes all of that tends to zero
-        zero = jnp.zeros_like(loss.target)
-        energy += 0.01 * jnp.fmin(
-            jnp.abs(loss.at_image(zero)), jnp.sum(jnp.abs(loss.slopes(zero) ** 2))
-        )
-    return size, energy, max_abs(images[0])
+    loss, here = given.loss, from_reals(point, x)
+    blind = given.solver.by_values and loss.gradient_scale(x) is None
+    at = from_values(loss, here) if blind else from_gradients(loss, here, given.x0)
+    if not needs_units(loss, given.penalty, x) or given.solver.by_values or given.solver.splits:
+        return given, at, None, blind
+    units = curvature_units(at.H, given.penalty, here)
+    problem = replace(given, loss=Shrunk(loss, units), penalty=given.penalty.in_units(units))
+    return problem, at.in_units(flatten(units)), flatten(units), blind
+
+
+def _on_face(given: Problem, x: PyTree, last_step: Array, tol: Array, walk: _Walk) -> _Walk:
+    """One Newton step from `walk.point`, with the coordinates that blocked earlier ones held."""
+    problem, at, units, blind = _derivatives(given, x, walk.point)
+    units, is_stiff = (1, False) if units is None else (units, jnp.any(units < 1))
+    point, penalty = walk.point / units, problem.penalty
+    here, has_columns = from_reals(point, x), column_norms(given) is not None
+
+    curvature, bent, extent, steepest = probe_loss(problem, at, point)
+    reach = jnp.maximum(extent, 1)
+    if not has_columns:  # where `f` is linear, move about as far as `x` is long
+        slope = jnp.minimum(steepest, largest_in_scale(jnp.abs(at.gradient)))
+        curvature = jnp.maximum(curvature, half_digits(x) * slope / reach)
+    step = face_step(penalty, curvature, last_step)
+    z, J, subgradient = _prox_step(penalty, here, at.gradient, step)
+    moves = ~walk.held
+    face = FaceSystem(at.H, lambda u: moves * J(moves * u), step)
+    parts = at.value, penalty(here)
+    value = (parts[0] + parts[1]).astype(point.dtype)
+    along = J(arbitrary(point)) + (z - point)
+    slopes = measure_slopes(given, here, at.gradient, subgradient, along)
+    size, energy = objective_scales(problem.loss, here, parts, bent, slopes.work, along)
+
+    # A gain that the values cannot show comes from the gradients, if there are any to go by. So do
+    # the last gains at a barrier, where Newton's model understates them.
+    blurred = None if blind else (jnp.abs(value) > 2 * size) | is_stiff
+    lost = rounding(value if blind else jnp.where(jnp.abs(value) > 2 * size, size, value))
+    lost /= jnp.where(is_stiff, _STIFF_ROUNDING, 1)
+    allowed = jnp.maximum((tol / jnp.where(is_stiff, _STIFF_TOL, 1)) ** 2 * energy, lost)
+    noise = has_columns * epsilon(x) * step * jnp.sqrt(size)
+    effort = (_BRIEF, 4 * epsilon(x)) if has_columns else (_BRIEF_UNSCALED, 0)
+    d, predicted, products = _newton_step(
+        face, -step * subgradient * moves, noise, step * allowed, *effort
+    )
+    d = d if has_columns else d * jnp.minimum(1, OUTLYING * reach / max_abs(d))
+    least, signs = step * allowed / predicted, jnp.sign(jnp.where(point == 0, z, point))
+    change_at = functools.partial(_change, problem, at, here, parts[1], blurred)
+    found, blocks, is_blocked = _search_along(
+        penalty, change_at, here, at.gradient, d, signs, lost, step, least
+    )
+    gain, trials = jnp.where(-found.change > lost, -found.change, 0), found.trials
+
+    errors = gradient_errors(given, here, slopes, jnp.maximum(steepest, extent / step), energy)
+    # If curvatures differ widely no gradient need be small, so Newton's decrement stands for it.
+    decrement = 5 * jnp.sqrt(jnp.abs(predicted / step) / energy)
+    errors = select(is_stiff, (jnp.zeros_like(gain), jnp.zeros_like(gain), decrement), errors)
+    cost = at.cost(products + 3 - has_columns).plus(trials * (not blind), trials, 1 + trials)
+    return _Walk(
+        found.best * units,
+        walk.held | blocks,
+        walk.gain + gain,
+        jnp.where(is_blocked | is_stiff & (gain > 0), walk.faces + 1, _FACES),
+        *select(walk.faces == 0, (energy, errors), (walk.energy, walk.errors)),
+        jax.tree.map(jnp.add, walk.stats, cost),
+    )
 
 
 def check(
-    problem: Problem, x: PyTree, last_step: Array, tol: Array, at_barrier: Any = None
+    problem: Problem, x: PyTree, last_step: Array, tol: Array, can_go_on: Any, wanted: Any
 ) -> Check:
     """`problem` is in its working variables, and its `x0` is where the solve began.
 
-    `at_barrier`, where no gradient is small, the residual is Newton's decrement.
+    The penalty's pull may be lost in rounding, so it is the measure only if the solver `can_go_on`.
+    Unless the check is `wanted` it does no work, and finds no fault.
     """
-    loss, penalty, first = problem.loss, problem.penalty, to_reals(x)
-    norms = None if problem.frame is None else problem.frame.norms
-    by_values = bool(problem.solver.own_tolerances) and not problem.solver.splits
-    blind = by_values and loss.gradient_scale(x) is None
-
-    def on_face(walk: _Walk) -> _Walk:
-        point, here = walk.point, from_reals(walk.point, x)
-        at = (from_values if blind else from_gradients)(loss, here)
-        value = (at.value + penalty(here)).astype(point.dtype)
-        size, energy, curvature = _energy(problem, at, here, value)
-        reach = jnp.maximum(max_abs(point), 1)
-        if norms is None:  # where `f` is linear, move about as far as `x` is long
-            curvature = jnp.maximum(curvature, epsilon(x) ** 0.5 * max_abs(at.gradient) / reach)
-        step = face_step(penalty, curvature, last_step)
-        z, J, subgradient = _prox_step(penalty, here, at.gradient, step)
-        moves = ~walk.held
-        face = FaceSystem(at.H, lambda u: moves * J(moves * u), step)
-
-        # With no gradient to go by, a gain must show in the values.
-        blurred = jnp.abs(value) > 2 * size if loss.has_constant and not blind else None
-        lost = rounding(value if blurred is None else jnp.where(blurred, size, value))
-        if at_barrier is not None:  # the last gains at a barrier show only in the gradients
-            blurred, lost = (
-                at_barrier | blurred,
-                lost / jnp.where(at_barrier, 1e4, 1),
-            )
-        allowed = jnp.maximum(tol**2 * energy, lost)
-        brief = _BRIEF_UNSCALED if norms is None else _BRIEF
-        noise = 0 * step if norms is None else epsilon(x) * step * jnp.sqrt(size)
-        damping = 0 if norms is None else 4 * epsilon(x)
-        d, predicted, products = _newton(
-            face, -step * subgradient * moves, noise, step * allowed, brief, damping
-        )
-        d = d * jnp.minimum(1, 1e3 * reach / max_abs(d)) if norms is None else d
-        least, signs = step * allowed / predicted, jnp.where(point == 0, z, point)
-        change_at = functools.partial(_change, problem, at, here, blurred)
-        best, change, trials, blocks = _descended(
-            problem, change_at, here, d, jnp.sign(signs), lost, step, least
-        )
-        gain = jnp.where(-change > lost, -change, 0)
-        cost = at.cost(products + (3 if norms is None else 2)).plus(
-            trials * (blurred is not None), trials, 1 + trials
-        )
-        scale = jnp.maximum(max_abs(at.gradient), max_abs(point) / step)
-        return _Walk(
-            best,
-            walk.held | blocks,
-            walk.gain + gain,
-            jnp.where(
-                jnp.any(blocks) | (at_barrier is not None and at_barrier & (gain > 0)),
-                walk.faces + 1,
-                _FACES,
-            ),
-            *select(walk.faces == 0, (energy, scale, subgradient, predicted / step), walk[4:8]),
-            jax.tree.map(jnp.add, walk.stats, cost),
-        )
-
-    zero = jnp.zeros((), first.dtype)
-    start = _Walk(
-        first, jnp.zeros(first.shape, bool), zero, jnp.int32(0), zero, zero, first, zero, Stats()
+    first = to_reals(x)
+    zero, none = jnp.zeros((), first.dtype), jnp.zeros(first.shape, bool)
+    faces = jnp.where(wanted, 0, _FACES).astype(jnp.int32)
+    walk = packed_while(
+        lambda walk: walk.faces < _FACES,
+        functools.partial(_on_face, problem, x, last_step, tol),
+        _Walk(first, none, zero, faces, zero, (zero, zero, zero + jnp.inf), Stats()),
     )
-    walk = jax.lax.while_loop(lambda walk: walk.faces < _FACES, on_face, start)
-
     measure = jnp.where(walk.gain > 0, jnp.sqrt(walk.gain / walk.energy), 0)
-    if norms is None:  # a minimum of 0 at 0 has no scale of its own
-        reach = 100 * jnp.minimum(max_abs(problem.x0), 1)
-        measure = jnp.fmin(measure, max_abs((first, walk.point)) / reach)
-    else:  # each coordinate in its own column's units, even if the penalty allowed no rescaling
-        sizes = jnp.abs(flatten(from_reals(walk.subgradient, x))).reshape(len(norms), -1)
-        own = max_abs(jnp.where(norms > 0, jnp.max(sizes, axis=1) / norms, 0))
-        measure = jnp.maximum(measure, jnp.where(own > 0, own / jnp.sqrt(2 * walk.energy), 0))
-    test, residual = problem.options.test, zero + jnp.inf
-    if isinstance(test, Stationarity):
-        known = test.size_for_data(loss, x)
-        scale = walk.scale if known is None else jnp.where(known > 0, known, walk.scale)
-        residual = ratio(max_abs(walk.subgradient), scale).astype(zero.dtype)
-    if at_barrier is not None:  # whose curvature falls along the step, so the decrement understates
-        residual = jnp.where(
-            at_barrier, 5 * jnp.sqrt(jnp.abs(walk.predicted) / walk.energy), residual
-        )
+    entrywise, by_pull, residual = walk.errors
+    measure = jnp.maximum(measure, jnp.maximum(entrywise, jnp.where(can_go_on, by_pull, 0)))
+    if column_norms(problem) is None:  # a minimum of 0 at 0 has no scale
+        start, *ends = maxima_and_sums([to_reals(problem.x0), first, walk.point], [])[0]
+        measure = jnp.fmin(measure, jnp.maximum(*ends) / (100 * jnp.minimum(start, 1)))
     return Check(measure, from_reals(walk.point, x), walk.gain, residual, walk.stats)

@@ -3,18 +3,19 @@
 import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import epsilon, max_abs, ratio
+from jaxprox.core.component import Stored
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import flatten, ratio, real_dtype
 from jaxprox.losses.base import Loss
-from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import State
 
 
-class Test(eqx.Module):
+class Test(Stored):
     """A measure of how far an iterate is from done."""
 
     tolerances: ClassVar[dict[int, float]]
@@ -53,7 +54,7 @@ class Stationarity(Test):
     def init(self, loss: Loss, penalty: Penalty, state: State) -> Any:
         reach = max_abs(state.x)
         cap = jnp.maximum(max_abs(state.gradient), reach / state.step_size)
-        floor = epsilon(state.x) ** 0.5 * reach  # stands in for ‖x‖ if the solution is zero
+        floor = half_digits(state.x) * reach  # stands in for ‖x‖ if the solution is zero
         return self.size_for_data(loss, state.x), cap, floor
 
     def size_for_data(self, loss: Loss, x: PyTree) -> Any:
@@ -64,13 +65,18 @@ class Stationarity(Test):
         known, cap, floor = scale
 
         def local() -> Array:
-            curved = jnp.minimum(cap, jnp.maximum(max_abs(new.x), floor) / new.step_size)
-            return jnp.maximum(max_abs(new.gradient), curved)
+            curved = jnp.minimum(cap, jnp.maximum(abs(flatten(new.x)), floor) / new.step_size)
+            return max_abs(jnp.maximum(abs(flatten(new.gradient)), curved))
 
         size = (
             local() if known is None else jnp.where((known > 0) & (known < jnp.inf), known, local())
         )
         return ratio(new.stationarity, size)
+
+
+def default_tol(like: PyTree) -> float:
+    """That of `Stationarity`, in the precision of `like`."""
+    return Stationarity.tolerances[8 * real_dtype(like).itemsize]
 
 
 class AsReported(Test):
@@ -82,6 +88,12 @@ class AsReported(Test):
         return new.stationarity
 
 
+class SelfChecked(AsReported):
+    """The same, where that measure comes from a Newton step on the solver's own factorisation."""
+
+    is_checked: ClassVar[bool] = False
+
+
 class ObjectiveChange(Test):
     """The change of the objective in one iteration, over its size."""
 
@@ -90,15 +102,3 @@ class ObjectiveChange(Test):
 
     def __call__(self, loss: Loss, penalty: Penalty, old: State, new: State, scale: Any) -> Array:
         return ratio(jnp.abs(new.value - old.value), jnp.abs(new.value))
-
-
-def gradient_unit(loss: Loss, penalty: Any, x: PyTree, value: Array, image: Any = None) -> Array:
-    """The gradient that a column of noise of norm 1 would have at `x`: about `√F`.
-
-    If the loss may hold a constant, the size of its slopes caps that. `image` is `Ax`, if known.
-    """
-    size = loss.size_of(value)
-    if loss.has_constant and isinstance(loss, LinearModel):
-        slopes = loss.pearson(loss.operator(x) if image is None else image)[0]
-        size = jnp.fmin(size, 100 * slopes + jnp.abs(penalty(x)))
-    return jnp.sqrt(size)

@@ -7,16 +7,15 @@ the problem, and both take away the bad conditioning of a raw table.
 
 from typing import Any, TypeGuard
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.component import Stored
 from jaxprox.core.trees import (
     flatten,
     is_complex,
     matmul,
-    max_abs,
     real_dtype,
     replace,
     select,
@@ -24,18 +23,19 @@ from jaxprox.core.trees import (
     unflatten,
 )
 from jaxprox.losses.base import Loss
-from jaxprox.losses.columns import moments, rebased, stored, with_stored
+from jaxprox.losses.columns import centre_and_scale, moments, stored_matrix, with_stored
 from jaxprox.losses.linear import LinearModel
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import max_abs
 
 
 @jax.custom_batching.custom_vmap
-def _pooled(entry: Array, weights: Array, free: Any) -> tuple[Array, Any]:
+def _pool_weights(entry: Array, weights: Array, free: Any) -> tuple[Array, Any]:
     """Under `vmap`, lanes that share `A` get one answer, and so go on sharing one copy of it."""
     return weights, free
 
 
-@_pooled.def_vmap
+@_pool_weights.def_vmap
 def _pooled_over_lanes(lanes: int, batched: Any, entry: Array, weights: Array, free: Any) -> Any:
     if batched[0]:
         return (weights, free), tuple(batched[1:])
@@ -44,11 +44,11 @@ def _pooled_over_lanes(lanes: int, batched: Any, entry: Array, weights: Array, f
         usable = jnp.all(shares >= 0, axis=1)
         mass = jnp.nanmedian(jnp.where(usable, jnp.sum(weights, axis=1), jnp.nan))
         weights = mass * jnp.mean(shares, axis=0, where=usable[:, None])
-    pooled = _pooled(entry, weights, jnp.all(free, axis=0) if batched[2] else free)
+    pooled = _pool_weights(entry, weights, jnp.all(free, axis=0) if batched[2] else free)
     return pooled, jax.tree.map(lambda _: False, pooled)
 
 
-class Frame(eqx.Module):
+class Frame(Stored):
     """A change of variables. With no `unit` it changes nothing. Vectors follow `A`'s columns.
 
     Attributes:
@@ -75,20 +75,26 @@ class Frame(eqx.Module):
 
     @staticmethod
     def applies(loss: Loss) -> TypeGuard[LinearModel]:
-        return isinstance(loss, LinearModel) and stored(loss.A) is not None
+        return isinstance(loss, LinearModel) and stored_matrix(loss.A) is not None
 
     @classmethod
     def of(cls, loss: Loss, penalty: Penalty, x: PyTree, centre: bool = True) -> "Frame":
+        """The frame of a loss's stored matrix. It changes nothing if there is none.
+
+        With `centre`, the first constant column that the penalty leaves free takes up the others'
+        means. Each unit is 1 over its column's norm, or the nearest to that which the penalty can
+        take.
+        """
         loss, penalty, x = stop_gradient((loss, penalty, x))
         if not cls.applies(loss):
             return cls()
-        A: Any = stored(loss.A)
+        A: Any = stored_matrix(loss.A)
         jax.eval_shape(loss, x)  # so that a wrong shape is reported by the loss
         p, real = A.matrix.shape[1], real_dtype(x)
         free = penalty.free_coordinates(x) if centre and not is_complex(x) else None
         free = None if free is None else jnp.all(flatten(free).reshape(p, -1), axis=1)
         entry = jnp.ravel(jax.tree.leaves(A.matrix)[0])[:1]
-        weights, free = _pooled(entry, loss.row_weights(), free)
+        weights, free = _pool_weights(entry, loss.row_weights(), free)
         mean, spread = moments(A, weights, centred=free is not None)
         norms, intercept, shift, kept = spread, None, None, jnp.array(True)
         if free is not None:
@@ -111,9 +117,9 @@ class Frame(eqx.Module):
         """With `A` and `column`, which have the derivatives of the loss's matrix."""
         if self.unit is None:
             return self
-        A: Any = stored(loss.A)
+        A: Any = stored_matrix(loss.A)
         column = None if self.intercept is None else A(self.intercept)
-        matrix = rebased(A, self.weights, column, self.shift, self.factors)
+        matrix = centre_and_scale(A, self.weights, column, self.shift, self.factors)
         return replace(self, A=with_stored(loss.A, matrix), column=column)
 
     def applied(self, loss: Any) -> tuple[Loss, "Frame"]:

@@ -7,7 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import Linear, epsilon, matmul, sums
+from jaxprox.core.trees import Linear, epsilon
+from jaxprox.runtime.reductions import inner, max_abs, sums
+
+_FLAT = 16  # times `ε`: a system of norm 1 takes what it shrinks this far for its null space
 
 
 class Iterate(NamedTuple):
@@ -15,6 +18,7 @@ class Iterate(NamedTuple):
 
     x: Array
     left: Array  # `b − Ax`
+    largest: Array  # the largest entry of that
     direction: Array
     size: Array  # `⟨left, M·left⟩` before the last step, for the preconditioner `M`
     gain: Array  # the fall in `½⟨x, Ax⟩ − ⟨b, x⟩`
@@ -37,25 +41,26 @@ def conjugate_gradients(
 
     def iterate(now: Iterate) -> Iterate:
         z = precondition(now.left)
-        size = jnp.sum(z * now.left)
+        size = inner(z, now.left)
         direction = z + size / now.size * now.direction
-        image, floor = apply(direction), least * jnp.sum(direction * direction)
-        bent = jnp.sum(direction * image)
+        image = apply(direction)
+        bent, square = sums(direction * image, direction * direction)
+        floor = least * square
         curved = (bent > floor) & (size > 0)
         last = last_length(size, jnp.maximum(jnp.abs(bent), floor), now.steps)
         length = jnp.where(curved, size / bent, last)
         x, left = now.x + length * direction, now.left - length * image
         gain = now.gain + length * size / 2
-        return Iterate(x, left, direction, size, gain, now.steps + 1, curved)
+        return Iterate(x, left, max_abs(left), direction, size, gain, now.steps + 1, curved)
 
     none, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
-    start = Iterate(none, rhs, none, zero + 1, zero, jnp.int32(0), jnp.array(True))
+    start = Iterate(none, rhs, max_abs(rhs), none, zero + 1, zero, jnp.int32(0), jnp.array(True))
     return jax.lax.while_loop(lambda now: now.curved & goes_on(now), iterate, start)
 
 
 def is_sound(apply_x: Array, x: Array, rhs: Array, tol: Any) -> Array:
     """Whether `x` solves a system of norm about 1, and not by dividing by its rounding errors."""
-    missed, length, size = (jnp.linalg.norm(v) for v in (apply_x - rhs, x, rhs))
+    missed, length, size = map(jnp.sqrt, sums((apply_x - rhs) ** 2, x * x, rhs * rhs))
     return (missed <= tol * size) & (8 * epsilon(x) * length <= size)
 
 
@@ -64,7 +69,7 @@ def least_squares(apply: Linear, rhs: Array, tol: Any, limit: int) -> tuple[Arra
 
     `A` is symmetric, and of norm about 1, so what it shrinks to rounding counts as its null space.
     """
-    flat, goal = 16 * epsilon(rhs), tol * jnp.linalg.norm(rhs)
+    flat, goal = _FLAT * epsilon(rhs), tol * jnp.linalg.norm(rhs)
 
     def iterate(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, left, direction, last, count, _ = carry
@@ -74,7 +79,7 @@ def least_squares(apply: Linear, rhs: Array, tol: Any, limit: int) -> tuple[Arra
         direction = slope + size / last * direction
         image = apply(direction)
         moves = (jnp.sqrt(size) > flat * missed) & (missed > goal) & (count < limit)
-        length = jnp.where(moves, size / matmul(image, image), 0)
+        length = jnp.where(moves, size / inner(image, image), 0)
         return x + length * direction, left - length * image, direction, size, count + 1, moves
 
     none, one = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype)
