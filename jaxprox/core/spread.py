@@ -18,11 +18,11 @@ def fits(shape: tuple[int, ...], target: tuple[int, ...]) -> bool:
     return shape == target[: len(shape)]
 
 
-def spread(value: Any, x: PyTree, name: str, hint: str = BATCH_HINT) -> Any:
+def spread(value: Any, x: PyTree, name: str, hint: str = BATCH_HINT, what: str = "x") -> Any:
     """`value` as a scalar, or as a vector with one entry for each coordinate of `x`.
 
     It may be a scalar, a flat vector, an array that `fits` `x`, or a tree of these that matches
-    `x` (a subtree may share one entry).
+    `x` (a subtree may share one entry). An error calls `x` by the name `what`.
     """
     if jax.tree_util.all_leaves([x]) and isinstance(value, tuple | list):
         value = jnp.asarray(value)
@@ -37,14 +37,14 @@ def spread(value: Any, x: PyTree, name: str, hint: str = BATCH_HINT) -> Any:
     except ValueError:
         raise ValueError(
             f"{name} has the tree structure {jax.tree.structure(value)}, which does not match "
-            f"that of x, {jax.tree.structure(x)}."
+            f"that of {what}, {jax.tree.structure(x)}."
         ) from None
     pieces = []
     for part, leaf in zip(map(jnp.asarray, parts), jax.tree.leaves(x), strict=True):
         if not fits(part.shape, leaf.shape):
             raise ValueError(
-                f"{name} has shape {part.shape}, but x has shape {leaf.shape}: its length must be "
-                f"the number of coordinates.{hint}"
+                f"{name} has shape {part.shape}, but {what} has shape {leaf.shape}: its length "
+                f"must be the number of coordinates.{hint}"
             )
         padded = part.reshape(part.shape + (1,) * (leaf.ndim - part.ndim))
         pieces.append(jnp.broadcast_to(padded, leaf.shape).ravel())

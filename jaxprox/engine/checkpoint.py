@@ -11,17 +11,22 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Stored, is_valid
-from jaxprox.core.files import replacing
+from jaxprox.core.files import replace_file
 from jaxprox.core.status import RUNNING, Status
-from jaxprox.core.trees import epsilon, flatten, max_abs, only_if, replace, select, stop_gradient
-from jaxprox.engine.derivatives.implicit import differentiable
-from jaxprox.engine.iteration.loop import Lane, begin, finish, prepared, run
-from jaxprox.engine.iteration.rounds import Plan, blank, joined
+from jaxprox.core.tolerances import half_digits, rounding
+from jaxprox.core.trees import epsilon, flatten, replace, select, stop_gradient
+from jaxprox.engine.batching.devices import Layout
+from jaxprox.engine.batching.varying import Varying
+from jaxprox.engine.driver import Driver
+from jaxprox.engine.iteration.loop import Lane, adapt_to_solver, begin, finish, in_working_precision
+from jaxprox.engine.iteration.rounds import Plan, blank, join_rounds
+from jaxprox.engine.method import Method
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.solve import Lanes, as_solved
+from jaxprox.engine.solve import as_solved
+from jaxprox.engine.variables.working import restore_solution
 from jaxprox.runtime.programs import program
-from jaxprox.solvers.parts.points import rounding
+from jaxprox.runtime.reductions import max_abs
 
 FORMAT = 2
 
@@ -44,12 +49,12 @@ class Checkpoint(Stored):
 
         The file is replaced whole or not at all, even after a crash or beside another saver.
         """
-        with replacing(path) as file:
+        with replace_file(path) as file:
             file.write(json.dumps(self._header()).encode() + b"\n")
             eqx.tree_serialise_leaves(file, self)
 
 
-def _matching(found: dict[str, Any], like: Checkpoint) -> Checkpoint:
+def _match_header(found: dict[str, Any], like: Checkpoint) -> Checkpoint:
     """`like`, in the format of the header `found`, which must agree with it."""
     if found["jaxprox"] > FORMAT:
         raise ValueError(
@@ -68,13 +73,13 @@ def _load(path: str | os.PathLike[str], like: Checkpoint) -> Checkpoint:
     with open(path, "rb") as file:
         try:
             header = json.loads(file.readline())
-            header["jaxprox"]
-        except (ValueError, KeyError, TypeError):
-            raise ValueError(f"{path} is not a jaxprox checkpoint.") from None
-        like = _matching(header, like)
+            header["jaxprox"] + 0, header["solver"], header["arrays"][0]
+        except (ValueError, LookupError, TypeError):
+            raise ValueError(f"{path} is not a jaxprox checkpoint, or is damaged.") from None
+        like = _match_header(header, like)
         try:
             return eqx.tree_deserialise_leaves(file, like)
-        except (RuntimeError, ValueError, EOFError) as error:
+        except Exception as error:  # NumPy parses the header of each array as Python
             raise ValueError(f"The checkpoint {path} is cut short or damaged.") from error
 
 
@@ -83,12 +88,14 @@ def _begun(problem: Problem) -> Lane:
 
 
 def _no_rounds(problem: Problem) -> tuple[Plan, Solution]:
+    """The plan and the result of a solve that has not begun."""
     return Plan.first(problem), blank(problem)
 
 
 @program
 def _blank(given: Problem) -> Checkpoint:
-    problem = prepared(as_solved(given).problem)
+    """The checkpoint of a solve that has made no trial."""
+    problem = adapt_to_solver(as_solved(given).problem)
     return Checkpoint(_begun(problem), type(problem.solver).__name__, _no_rounds(problem), given.x0)
 
 
@@ -102,7 +109,7 @@ def _fits(problem: Problem, lane: Lane) -> Array:
     swing = jnp.sum(jnp.abs(flatten(gradient) * flatten(state.x)))
     noise = 8 * rounding(jnp.abs(smooth) + jnp.abs(value) + swing)
     size = max_abs((state.gradient, jax.tree.leaves(lane.scale)[:1], max_abs(state.x) / step))
-    same = max_abs(otu.tree_sub(gradient, state.gradient)) <= epsilon(value) ** 0.5 * size
+    same = max_abs(otu.tree_sub(gradient, state.gradient)) <= half_digits(value) * size
     if problem.solver.splits:  # whose iterates break its constraints until the end
         value = jnp.where(jnp.isinf(value), state.value, value)
         onward = problem.solver.step(loss, penalty, state).stationarity
@@ -114,7 +121,7 @@ def _fits(problem: Problem, lane: Lane) -> Array:
     return valid & same & (jnp.abs(value - state.value) <= noise) & ~(moves & (lane.status == 0))
 
 
-def _reopened(problem: Problem, lane: Lane) -> Lane:
+def _reopen_lane(problem: Problem, lane: Lane) -> Lane:
     """The lane under this problem's `tol` and `max_steps`."""
     options = problem.options
     short = (lane.status == Status.converged.value) & (lane.answer.residual > options.tol)
@@ -124,44 +131,41 @@ def _reopened(problem: Problem, lane: Lane) -> Lane:
 
 
 @program
-def _continued(given: Problem, held: Checkpoint) -> tuple[Solution, Checkpoint]:
-    lanes = Lanes.of(stop_gradient(given), {}, None)
-    problem = prepared(lanes.problem)
-    now, held = _no_rounds(problem), stop_gradient(held)
-    lane, fits, old = held.lane, _fits(problem, held.lane), held.rounds or now
-    # The state of another problem is no more than a start.
-    spent, x0 = joined(old[1], finish(lane)), lane.answer.x if held.x is None else held.x
-    plan = now[0]._replace(number=jnp.int32(1), x0=lanes.frame.inward(x0), spent=spent.steps)
-    now = select(fits, old, (plan, replace(now[1], steps=spent.steps, stats=spent.stats)))
+def _continue_solve(given: Problem, held: Checkpoint) -> tuple[Solution, Checkpoint]:
+    """The solve from `held` on. The state of another problem is no more than a start."""
+    problem, frame = as_solved(given)
+    driver, held = Driver.of(problem, {}), stop_gradient(held)
+    problem = in_working_precision(driver.stepped)
+    first, fits = _no_rounds(problem), _fits(problem, held.lane)
+    old = held.rounds or first
+    spent, x0 = (
+        join_rounds(old[1], finish(held.lane)),
+        held.lane.answer.x if held.x is None else held.x,
+    )
+    plan = first[0]._replace(number=jnp.int32(1), x0=frame.inward(x0), spent=spent.steps)
+    rounds = select(fits, old, (plan, replace(first[1], steps=spent.steps, stats=spent.stats)))
+    lane = _reopen_lane(rounds[0].of(problem), held.lane)
+    lane = lane._replace(status=jnp.where(fits, lane.status, Status.not_run.value))
+    solution, rounds, lane = driver.resume(rounds, lane)
+    solution = restore_solution(frame, solution)
+    kept = Checkpoint(lane, type(problem.solver).__name__, rounds, solution.x)
+    return solution, kept
 
-    def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        (plan, before), _, lane, resumes = carry
-        own = plan.of(problem)
-        lane = run(own, only_if(~resumes, lambda: _begun(own), _reopened(own, lane)))
-        if problem.options.test.is_checked:
-            onward = lanes.after(plan, before, finish(lane))
+
+class Resumable(Method):
+    """Trials that go on from `start`: a `Checkpoint`, its file, or `None` for a new solve."""
+
+    start: Any
+
+    def solve(self, problem: Problem, varying: Varying, layout: Layout, smoothing: Any) -> Solution:
+        if problem.options.trace_length:
+            raise ValueError("A checkpoint cannot hold a trace, whose length max_steps sets.")
+        held, frozen = self.start, stop_gradient(problem)
+        if held is None:  # one program runs new and resumed solves, so that they round alike
+            held = _blank(frozen)
+        elif isinstance(held, Checkpoint):
+            _match_header(held._header(), eqx.filter_eval_shape(_blank, frozen))
         else:
-            onward = plan._replace(number=jnp.int32(-1)), joined(before, finish(lane))
-        return onward, (plan, before), lane, jnp.array(False)
-
-    start: tuple[Any, ...] = (now, now, lane, fits)
-    last, now, lane, _ = jax.lax.while_loop(lambda c: c[0][0].number >= 0, one_round, start)
-    solution = lanes.restored(last[1])
-    kept = Checkpoint(lane, type(problem.solver).__name__, now, solution.x)
-    return differentiable(given, solution), kept
-
-
-def solve_resumably(problem: Problem, resume: PyTree) -> Solution:
-    """`resume` is a `Checkpoint`, the path of one, or `None` for a new solve."""
-    if problem.options.trace_length:
-        raise ValueError("A checkpoint cannot hold a trace, whose length max_steps sets.")
-    if resume is None:  # one program runs new and resumed solves, so that they round alike
-        resume = _blank(stop_gradient(problem))
-    else:
-        like = eqx.filter_eval_shape(_blank, problem)
-        if isinstance(resume, Checkpoint):
-            _matching(resume._header(), like)
-        else:
-            resume = _load(resume, like)
-    solution, checkpoint = _continued(problem, resume)
-    return replace(solution, checkpoint=checkpoint)
+            held = _load(held, eqx.filter_eval_shape(_blank, frozen))
+        solution, checkpoint = _continue_solve(frozen, held)
+        return replace(Method().attach(problem, {}, solution, smoothing), checkpoint=checkpoint)

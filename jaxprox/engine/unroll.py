@@ -5,18 +5,20 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxprox.core.component import require_count
-from jaxprox.core.status import RUNNING
+from jaxprox.core.status import RUNNING, Status
 from jaxprox.core.trees import replace, stop_gradient
+from jaxprox.engine.iteration.confirm import confirm
 from jaxprox.engine.iteration.loop import (
     Lane,
     advance,
     begin,
     finish,
     in_working_precision,
-    verdict,
 )
-from jaxprox.engine.problem import MOST_TRACED, LossLike, Problem, finalise, make_problem
-from jaxprox.engine.report import reported
+from jaxprox.engine.iteration.rounds import check_solution
+from jaxprox.engine.pose import MOST_TRACED, pose
+from jaxprox.engine.problem import LossLike, Problem
+from jaxprox.engine.report import report
 from jaxprox.engine.solution import Solution
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.per_leaf import as_penalty
@@ -28,7 +30,8 @@ from jaxprox.solvers.splitting.primal_dual import PrimalDual
 
 
 @program
-def _unrolled(problem: Problem, trials: int) -> Solution:
+def _unroll_trials(problem: Problem, trials: int) -> Solution:
+    """The iterate after exactly `trials` passes of a scan, and its status."""
     problem = in_working_precision(problem)
 
     def trial(carry: tuple[Lane, jax.Array], _: None) -> tuple[tuple[Lane, jax.Array], None]:
@@ -39,10 +42,12 @@ def _unrolled(problem: Problem, trials: int) -> Solution:
 
     first = begin(problem, None)
     (lane, residual), _ = jax.lax.scan(trial, (first, first.answer.residual), length=trials)
-    status = verdict(problem, lane.state.value, residual)
-    status = jnp.where(first.status == RUNNING, status, first.status)
-    state, report = lane.state, {"status": status, "residual": stop_gradient(residual)}
-    return replace(finish(lane), x=state.x, value=state.value, step_size=state.step_size, **report)
+    state, residual = lane.state, stop_gradient(residual)
+    last = replace(finish(lane), x=state.x, value=state.value, step_size=state.step_size)
+    ended = jnp.where(jnp.isfinite(state.value), Status.step_limit.value, Status.non_finite.value)
+    ended = jnp.where(first.status == RUNNING, ended, first.status)
+    doubt = check_solution(*stop_gradient((problem, last, residual <= problem.options.tol))).measure
+    return replace(last, status=confirm(problem, residual, doubt, ended), residual=residual)
 
 
 @on_any_mesh
@@ -69,7 +74,5 @@ def unroll(
         solver = ProximalGradient()
     elif solver is None and as_penalty(penalty).convex:
         solver = PrimalDual(newton=False)
-    problem = make_problem(loss, penalty, x0, solver=solver, max_steps=steps)
-    return reported(
-        _unrolled(finalise(problem), steps), problem, False, type(problem.solver).__name__
-    )
+    problem, _ = pose(loss, penalty, x0, solver=solver, max_steps=steps, may_pad=False)
+    return report(_unroll_trials(problem, steps), problem, {}, type(problem.solver).__name__, False)

@@ -11,9 +11,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxprox.runtime.profile import profile
+
+_FEW_COLUMNS = 12  # up to here, a call of LAPACK for each lane costs more than its arithmetic
 
 
 def in_turn(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -57,6 +60,8 @@ _in_turns = jax.custom_batching.custom_vmap(_by_lapack)
 
 @_in_turns.def_vmap
 def _each_wanted(count: int, batched: Any, matrices: Array, wanted: Array) -> tuple[Array, bool]:
+    if not count:
+        return matrices, batched[0]
     if not batched[0]:
         return _in_turns(matrices, jnp.any(wanted)), False
 
@@ -88,3 +93,40 @@ def solve_each(matrices: Array, right: Array) -> Array:
         return (table - table[..., i, None] * row).at[..., i, :].set(row[..., 0, :])
 
     return jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrices, right], -1))[..., size:]
+
+
+def _gram_schmidt(columns: Array, length: int) -> tuple[Array, Array]:
+    """Modified Gram–Schmidt on the rows of `columns`, judged by their first `length` entries.
+
+    Returns them orthonormal, and `R`. That is as accurate as Householder's (Björck 1967).
+    """
+    places = np.arange(len(columns))
+
+    def remove(columns: Array, i: Array) -> tuple[Array, Array]:
+        pivot = jax.lax.dynamic_index_in_dim(columns, i, allow_negative_indices=False)
+        products = jnp.sum(columns[:, :length] * pivot[:, :length], axis=1)
+        square = jax.lax.dynamic_index_in_dim(products, i, allow_negative_indices=False)
+        scale = jnp.where(square > 0, jax.lax.rsqrt(square), 0)
+        row = jnp.where(places >= i, products * scale, 0)
+        unit = pivot * scale[None]
+        return jnp.where(places[:, None] == i, unit, columns - row[:, None] * unit), row
+
+    return jax.lax.scan(remove, columns, jnp.asarray(places))
+
+
+def triangular_factor(matrix: Array) -> Array:
+    """The square `R` of a QR factorisation of a real matrix, which may be wide."""
+    rows, count = matrix.shape
+    if count > _FEW_COLUMNS:
+        return qr(jnp.pad(matrix, ((0, max(count - rows, 0)), (0, 0))), mode="r")
+    sizes = jnp.max(jnp.abs(matrix.T), axis=1, keepdims=True)  # so that no square overflows
+    return _gram_schmidt(matrix.T / jnp.where(sizes > 0, sizes, 1), rows)[1] * sizes.T
+
+
+def inverse_factor(matrix: Array) -> Array:
+    """`R⁻¹`, for a real matrix whose columns are independent, and of about unit norm."""
+    rows, count = matrix.shape
+    eye = jnp.eye(count, dtype=matrix.dtype)
+    if count > _FEW_COLUMNS:
+        return solve_triangular(qr(matrix, mode="r"), eye)
+    return _gram_schmidt(jnp.concatenate([matrix.T, eye], axis=1), rows)[0][:, rows:].T

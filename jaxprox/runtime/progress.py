@@ -8,7 +8,7 @@ import jax
 T = TypeVar("T")
 
 
-def shown(items: Iterable[T], progress: bool, note: Callable[[], str] = str) -> Iterator[T]:
+def with_bar(items: Iterable[T], progress: bool, note: Callable[[], str] = str) -> Iterator[T]:
     """The items, with a bar if `progress`. The first takes the time of compilation."""
     if not progress:
         yield from items

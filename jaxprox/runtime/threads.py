@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxprox.runtime.profile import device_profile, enable_x64, profile
-from jaxprox.runtime.progress import shown
+from jaxprox.runtime.progress import with_bar
 
 T = TypeVar("T")
 
@@ -49,7 +49,7 @@ def map_on_cores(job: Callable[[Any], T], items: Sequence[Any], progress: bool =
         or jax.process_count() > 1
         or threading.current_thread().name.startswith(_NAME)
     ):
-        return [job(item) for item in shown(items, progress)]
+        return [job(item) for item in with_bar(items, progress)]
     # A setting that is made by a context holds in the caller's thread alone.
     x64, device = jax.dtypes.canonicalize_dtype(float).itemsize == 8, jax.default_device.value
 
@@ -63,6 +63,6 @@ def map_on_cores(job: Callable[[Any], T], items: Sequence[Any], progress: bool =
     try:
         with _serial_lapack():
             tasks = [pool.submit(run, one) for one in items]
-            return [task.result() for task in shown(tasks, progress)]
+            return [task.result() for task in with_bar(tasks, progress)]
     finally:
         pool.shutdown(cancel_futures=True)

@@ -21,6 +21,8 @@ def _stand_ins(usable: Array, leaves: list[Array]) -> list[tuple[Array, Array]]:
 def _stand_ins_over_lanes(count: int, batched: Any, usable: Array, leaves: list[Array]) -> Any:
     """A leaf that the lanes share stays shared, and another comes from a usable lane."""
     usable, varies = jnp.broadcast_to(usable, (count,)), batched[1]
+    if not count:
+        return [(jnp.array(True), leaf) for leaf in leaves], [(False, v) for v in varies]
     ours = [a[jnp.argmax(usable)] if v else a for a, v in zip(leaves, varies, strict=True)]
     pairs = zip(_stand_ins(jnp.any(usable), ours), varies, strict=True)
     found = [(usable & keeps if v else keeps, leaf) for (keeps, leaf), v in pairs]

@@ -15,25 +15,30 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.closure import Function
+from jaxprox.core.hosts import on_any_host, spans_hosts
 from jaxprox.core.status import Status
-from jaxprox.core.trees import is_traced, replace, size, take
+from jaxprox.core.trees import is_traced, real_dtype, replace, size, take
 from jaxprox.core.warnings import warn_caller
-from jaxprox.engine.batching.axes import start_leaves
 from jaxprox.engine.batching.devices import solve_lanes
+from jaxprox.engine.batching.varying import (
+    vary,
+)
 from jaxprox.engine.iteration.rounds import blank
 from jaxprox.engine.minima import Minima
+from jaxprox.engine.pose import require_room_for_trace
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution
-from jaxprox.runtime.hosts import agreed, spans_hosts
-from jaxprox.runtime.lanes import as_jax, joined, on_host, repeated
+from jaxprox.engine.solution import Solution, count_minima, value_if_usable, with_work_of
+from jaxprox.runtime.lanes import as_jax, join_trees, on_host, repeat_tree
 from jaxprox.runtime.programs import cold_program, program
-from jaxprox.runtime.progress import shown
+from jaxprox.runtime.progress import with_bar
 from jaxprox.starts import saved
+from jaxprox.starts.identity import POINTS, Identity, has_these_values
 from jaxprox.starts.stages import Staging, solve_starts
 
 _CHUNK_LANES, _CHUNK_NUMBERS = 2048, 2**22  # on each device
 _WATCHED_LANES = 512  # in a run that may end early
 _SHORT_RUN = 20  # steps, before `prune` drops any start
+# The most minima that are listed, and the most numbers that they may hold.
 _CENSUS, _CENSUS_NUMBERS = 1024, 2**22
 _SAVING_SHARE = 0.1  # of the time, at most
 
@@ -53,7 +58,7 @@ class Run(NamedTuple):
 def lowest(solutions: Solution, count: int) -> Solution:
     """The `count` best lanes, in order. Failed ones come last."""
     if is_traced(solutions):
-        return take(solutions, jnp.argsort(solutions._rank)[:count])
+        return take(solutions, jnp.argsort(value_if_usable(solutions))[:count])
     own = on_host(solutions)
     usable = np.isfinite(own.value) & (own.status < Status.non_finite)
     rank = np.lexsort([own.status == Status.not_run, np.where(usable, own.value, np.inf)])
@@ -65,14 +70,22 @@ def census_room(problem: Problem) -> int:
 
 
 def _chunk_size(run: Run, watched: bool) -> int:
-    mesh, numbers = run.staging.mesh, size(run.staging.problem.x0)
+    """The lanes of each of some equal chunks. It raises if their traces would not fit."""
+    mesh, numbers = run.staging.layout.mesh, size(run.staging.problem.x0)
     most = _WATCHED_LANES if watched else _CHUNK_LANES
     most = max(64, min(most, _CHUNK_NUMBERS // numbers)) * (mesh.size if mesh else 1)
-    return -(-run.total // -(-run.total // most))
+    lanes = -(-run.total // -(-run.total // most))
+    held = min(run.total, lanes + (run.keep or run.total))
+    require_room_for_trace(run.staging.problem.options.trace_length - 1, held)
+    return lanes
 
 
 @program
-def _drawn(problem: Problem, draw: Function, key: Array, numbers: Array, total: Any) -> PyTree:
+def _draw_starts(
+    problem: Problem, draw: Function, key: Array, numbers: Array, total: Any
+) -> PyTree:
+    """The starts of these numbers. One past `total` is NaN, and so fails at once."""
+
     def start(number: Array) -> PyTree:
         x0 = problem.loss.as_point(draw(jax.random.fold_in(key, number)), "x0s(key)")
         return jax.tree.map(lambda a: jnp.where(number < total, a, jnp.nan), x0)  # fails at once
@@ -81,34 +94,32 @@ def _drawn(problem: Problem, draw: Function, key: Array, numbers: Array, total: 
 
 
 @cold_program
-def _marked(solutions: Solution, ran: Array) -> Solution:
+def _mark_not_run(solutions: Solution, ran: Array) -> Solution:
     status = jnp.where(ran, solutions.status, Status.not_run.value)
     return replace(solutions, status=status, value=jnp.where(ran, solutions.value, jnp.nan))
 
 
-def _solved(run: Run, numbers: Any) -> Solution:
-    """The starts of these numbers. With `prune`, only those that lead after a short run."""
-    problem, inside = run.staging.problem, numbers < run.total
+def _starts(run: Run, numbers: Any) -> PyTree:
     if run.draw is None:
-        xs = take(on_host((run.given, numbers))[0], numbers.clip(max=run.total - 1))
-    else:
-        xs = _drawn(problem, run.draw, run.key, numbers, np.int32(run.total))
+        return take(on_host((run.given, numbers))[0], numbers.clip(max=run.total - 1))
+    return _draw_starts(run.staging.problem, run.draw, run.key, numbers, np.int32(run.total))
+
+
+def _solve_chunk(run: Run, numbers: Any) -> Solution:
+    """The starts of these numbers. With `prune`, only those that lead after a short run."""
+    problem, inside, xs = run.staging.problem, numbers < run.total, _starts(run, numbers)
     if run.prune is None:
-        return _marked(solve_starts(run.staging, xs), inside)
-    options = replace(
-        problem.options, max_steps=on_host(problem.options.max_steps).clip(max=_SHORT_RUN)
-    )
-    short = solve_lanes(replace(problem, options=options), start_leaves(xs), *run.staging[2:])
-    short = lowest(_marked(short, inside), math.ceil((1 - run.prune) * len(numbers)))
-    found = solve_starts(run.staging, short.x)
-    work = jax.tree.map(jnp.add, (found.steps, found.stats), (short.steps, short.stats))
-    return _marked(
-        replace(found, steps=work[0], stats=work[1]), short.status != Status.not_run.value
-    )
+        return _mark_not_run(solve_starts(run.staging, xs), inside)
+    brief = problem.with_options(max_steps=on_host(problem.options.max_steps).clip(max=_SHORT_RUN))
+    short = solve_lanes(brief, vary(x0=xs), run.staging.layout)
+    short = lowest(_mark_not_run(short, inside), math.ceil((1 - run.prune) * len(numbers)))
+    found = with_work_of(solve_starts(run.staging, short.x), short)
+    return _mark_not_run(found, short.status != Status.not_run.value)
 
 
-def _unrun(run: Run, count: int) -> Solution:
-    none = repeated(on_host(blank(run.staging.problem)), count)
+def _not_run(run: Run, count: int) -> Solution:
+    """`count` lanes for starts that never ran."""
+    none = repeat_tree(on_host(blank(run.staging.problem)), count)
     return replace(none, status=none.status + Status.not_run.value, value=none.value * np.nan)
 
 
@@ -117,14 +128,15 @@ def _reaches(solutions: Solution, target: Any) -> Any:
 
 
 def run_traced(run: Run, target: Any) -> Solution:
+    """The chunks as one JAX loop, which ends early once a start has reached `target`."""
     lanes = _chunk_size(run, target is not None)
     chunks = -(-run.total // lanes)
 
     def absorb(carry: tuple[Array, Solution]) -> tuple[Array, Solution]:
         numbers = carry[0] * lanes + jnp.arange(lanes, dtype=jnp.int32)
-        new = _solved(run, numbers)
+        new = _solve_chunk(run, numbers)
         if run.keep is not None:
-            return carry[0] + 1, lowest(joined([carry[1], new]), run.keep)
+            return carry[0] + 1, lowest(join_trees([carry[1], new]), run.keep)
         return carry[0] + 1, jax.tree.map(
             lambda a, b: a.at[numbers].set(b, mode="drop"), carry[1], new
         )
@@ -132,7 +144,7 @@ def run_traced(run: Run, target: Any) -> Solution:
     def goes_on(carry: tuple[Array, Solution]) -> Array:
         return (carry[0] < chunks) & (target is None or ~_reaches(carry[1], target))
 
-    start = jnp.int32(0), _unrun(run, run.keep or run.total)
+    start = jnp.int32(0), _not_run(run, run.keep or run.total)
     return jax.lax.while_loop(goes_on, absorb, start)[1]
 
 
@@ -146,8 +158,10 @@ class _Progress(NamedTuple):
     def with_chunk(self, run: Run, new: Solution) -> "_Progress":
         if run.keep is None:
             return _Progress(self.chunks + 1, [*self.parts, new], self.census)
-        census = self.census.joined(new._counted()).best(census_room(run.staging.problem))
-        return _Progress(self.chunks + 1, [lowest(joined([*self.parts, new]), run.keep)], census)
+        census = self.census.joined(count_minima(new)).best(census_room(run.staging.problem))
+        return _Progress(
+            self.chunks + 1, [lowest(join_trees([*self.parts, new]), run.keep)], census
+        )
 
     def stored(self) -> tuple[dict[str, int], Any]:
         counts = {
@@ -155,7 +169,30 @@ class _Progress(NamedTuple):
             "starts": self.census.starts,
             "untracked": self.census.untracked,
         }
-        return counts, (joined(self.parts), self.census.x, self.census.value, self.census.count)
+        return counts, (join_trees(self.parts), self.census.x, self.census.value, self.census.count)
+
+
+def _identity(run: Run, lanes: int) -> Identity:
+    (problem, search, *_), first = run.staging, np.arange(POINTS, dtype=np.int32)
+    rough = search and (repr(search.solver), real_dtype(search.x0).name)
+    settings = type(problem.options.test).__name__, rough, run.total, run.keep, run.prune, lanes
+    return Identity.of(problem, _starts(run, first), run.given, *settings)
+
+
+def _load_progress(
+    run: Run, lanes: int, path: str | os.PathLike[str], identity: Identity, empty: _Progress
+) -> _Progress:
+    """The progress that is saved at `path`, which must be of this run."""
+    counts, (done, *minima) = saved.load(path, identity, empty.stored()[1])
+    ran, chunks = counts["chunks"] * lanes, -(-run.total // lanes)
+    fits = (
+        len(done) == ran if run.keep is None else len(done) <= run.keep and counts["starts"] <= ran
+    )
+    if not (fits and counts["chunks"] <= chunks and has_these_values(run.staging.problem, done)):
+        raise saved.another_problem(path)
+    x, value, count = minima
+    census = Minima(x, value, count, counts["starts"], counts["untracked"])
+    return _Progress(counts["chunks"], [done], census)
 
 
 def run_eagerly(
@@ -167,38 +204,32 @@ def run_eagerly(
 ) -> tuple[Solution, Minima | None]:
     """The solutions, and with `keep` the minima of all the starts."""
     lanes = _chunk_size(run, any(one is not None for one in (target, deadline, path)))
-    none, shared = _unrun(run, 0), spans_hosts(run.staging.mesh, run.staging.problem)
-    now, problem = _Progress(0, [none], none._counted()), ""
+    none, shared = _not_run(run, 0), spans_hosts(run.staging.layout.mesh, run.staging.problem)
+    now = _Progress(0, [none], count_minima(none))
     if path is not None:
         if shared:
             raise ValueError("checkpoint is for one process, but this call spans several.")
-        problem = saved.fingerprint(run.staging[:2], run[1:], lanes)
-        if Path(path).exists():
-            header, (done, x, value, count) = saved.load(path, problem, now.stored()[1])
-            now = _Progress(
-                header["chunks"],
-                [done],
-                Minima(x, value, count, header["starts"], header["untracked"]),
-            )
+        identity = _identity(run, lanes)
+        now = _load_progress(run, lanes, path, identity, now) if Path(path).exists() else now
 
     def save() -> float:
         """Returns the time until which another save can wait."""
-        began, (counts, tree) = time.perf_counter(), now.stored()
+        began = time.perf_counter()
         if path is not None:
-            saved.save(path, counts | {"problem": problem}, tree)
+            saved.save(path, identity, *now.stored())
         return began + (time.perf_counter() - began) / _SAVING_SHARE
 
     resumed = now.chunks
     next_save = np.inf if path is None else save()  # a path that cannot be written fails now
     try:
-        for index in shown(range(now.chunks, -(-run.total // lanes)), progress):
-            late = deadline is not None and agreed(
+        for index in with_bar(range(now.chunks, -(-run.total // lanes)), progress):
+            late = deadline is not None and on_any_host(
                 index > resumed and time.perf_counter() > deadline, shared
             )
             if late or target is not None and _reaches(now.parts[-1], target):
                 break
             numbers = index * lanes + np.arange(lanes, dtype=np.int32)
-            now = now.with_chunk(run, on_host(_solved(run, numbers)))
+            now = now.with_chunk(run, on_host(_solve_chunk(run, numbers)))
             next_save = save() if time.perf_counter() > next_save else next_save
     except KeyboardInterrupt:
         if not now.chunks or shared:
@@ -208,6 +239,6 @@ def run_eagerly(
         )
     if path is not None:
         save()
-    done, length = joined(now.parts), run.keep or run.total
-    done = take(joined([done, _unrun(run, max(length - len(done), 0))]), np.s_[:length])
+    done, length = join_trees(now.parts), run.keep or run.total
+    done = take(join_trees([done, _not_run(run, max(length - len(done), 0))]), np.s_[:length])
     return as_jax(done), None if run.keep is None else now.census

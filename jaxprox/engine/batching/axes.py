@@ -1,103 +1,52 @@
 """Works out from `in_axes` which leaves of a problem differ from lane to lane."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any, TypeVar
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jaxprox.core.component import Component, Rank
-from jaxprox.core.inputs import is_sharded
-from jaxprox.core.sparse import is_sparse
+from jaxprox.core.inputs import is_sharded, is_sparse
 from jaxprox.core.spread import fits
 from jaxprox.core.trees import is_traced, size
+from jaxprox.engine.batching.varying import Place, Varying, arrays_of, place_of, under, with_lane
 from jaxprox.engine.problem import Problem
-from jaxprox.penalties.combining.naming import named
+from jaxprox.penalties.combining.naming import find_parameter
 
-Varying = dict[str, Array]
-"""The leaves that differ by lane, with the lane axis first, under names like `penalty.lam`."""
-
-T = TypeVar("T")
 _ARGUMENTS = ("loss", "penalty", "x0", "solver")
+_SMALL = 2**20  # entries, which take less time to copy to the host than an index takes to compile
+Axes = dict[Place, int]
+"""The axis of lanes in each leaf that has one."""
 
 
-def named_leaves(tree: PyTree, prefix: str) -> Iterator[tuple[str, Any]]:
-    for path, leaf in jax.tree.leaves_with_path(tree):
-        if eqx.is_array(leaf):
-            yield prefix + jax.tree_util.keystr(path), leaf
-
-
-def start_leaves(starts: PyTree) -> Varying:
-    """A batch of starts, as the leaves that vary."""
-    return dict(named_leaves(starts, "x0"))
-
-
-def lane_count(varying: Varying) -> int:
-    return len(next(iter(varying.values())))
-
-
-def with_lane(tree: T, lane: Varying) -> T:
-    """A problem, or a part of one, with the leaves of one lane put in."""
-    return jax.tree.map_with_path(
-        lambda path, leaf: lane.get(jax.tree_util.keystr(path)[1:], leaf), tree
-    )
-
-
-def across(
-    change: Callable[..., T], problem: Problem, varying: Varying, *lanes: Any
-) -> tuple[T, Varying]:
-    """`change` of each lane's problem: that of the first lane, and the leaves that now vary."""
-    found: dict[str, Any] = {"batched": {}}
-
-    @jax.custom_batching.custom_vmap
-    def note(leaves: Varying) -> Varying:
-        return leaves
-
-    @note.def_vmap
-    def _(count: int, batched: Any, leaves: Varying) -> Any:
-        found["batched"] = batched[0]
-        return leaves, batched[0]
-
-    def one(lane: Varying, *rest: Any) -> tuple[Varying, Varying]:
-        found["tree"] = change(with_lane(problem, lane), *rest)
-        named = {
-            name[1:]: leaf for name, leaf in named_leaves(found["tree"], "") if is_traced(leaf)
-        }
-        note(named)
-        own = {name: named.pop(name) for name, varies in found["batched"].items() if varies}
-        return named, own
-
-    shared, varying = jax.vmap(one, out_axes=(None, 0))(varying, *lanes)
-    return with_lane(found["tree"], shared | {name: a[0] for name, a in varying.items()}), varying
-
-
-def _ranked_leaves(tree: PyTree, prefix: str, rank: Rank = 0) -> Iterator[tuple[str, Any, Rank]]:
+def _ranked_leaves(
+    tree: PyTree, prefix: Place, rank: Rank = 0
+) -> Iterator[tuple[Place, Any, Rank]]:
     """Each array, with the rank declared by the nearest field above it."""
 
     def is_node(node: Any) -> bool:
         return isinstance(node, Component) or is_sparse(node)
 
     for path, node in jax.tree.leaves_with_path(tree, is_leaf=is_node):
-        name = prefix + jax.tree_util.keystr(path)
+        place = prefix + place_of(path)
         if isinstance(node, Component):
             for field in dataclasses.fields(node):
                 spec = field.metadata.get("spec")
                 declared = spec.rank if spec else field.metadata.get("rank", 0)
-                yield from _ranked_leaves(
-                    getattr(node, field.name), f"{name}.{field.name}", declared
-                )
+                yield from _ranked_leaves(getattr(node, field.name), (*place, field.name), declared)
         elif eqx.is_array(node):
-            yield name, node, rank
+            yield place, node, rank
 
 
-def _inferred_axes(tree: PyTree, name: str, axis: int, x: PyTree) -> dict[str, int]:
+def _infer_axes(tree: PyTree, name: str, axis: int, x: PyTree) -> Axes:
     """An integer axis maps the parameters that have more axes than one problem gives them."""
     sure, doubtful = {}, {}
-    for label, leaf, rank in _ranked_leaves(tree, name):
+    for place, leaf, rank in _ranked_leaves(tree, (name,)):
         if leaf.ndim == 0 or rank == "never batched":
             continue
         if isinstance(rank, int):
@@ -108,117 +57,118 @@ def _inferred_axes(tree: PyTree, name: str, axis: int, x: PyTree) -> dict[str, i
             shapes = [(size(x),), *(a.shape for a in jax.tree.leaves(x))]
             extra = not any(fits(leaf.shape, shape) for shape in shapes)
         if extra:
-            sure[label] = leaf
+            sure[place] = leaf
         elif rank == "x or scalar":
-            doubtful[label] = leaf
+            doubtful[place] = leaf
     if not sure and not doubtful:
         raise ValueError(
             f"in_axes maps {name}, but none of its parameters has a batch axis. Use None to "
             "share it, or name the parameter, as in {'lam': 0}."
         )
     lengths = {leaf.shape[axis] for leaf in sure.values() if -leaf.ndim <= axis < leaf.ndim}
-    for label, leaf in doubtful.items():
+    for place, leaf in doubtful.items():
         if lengths & set(leaf.shape):
             raise ValueError(
-                f"{label} has shape {leaf.shape}, which could be one value for each coordinate or "
-                "for each lane. Name the batched parameters in in_axes, as in {'lam': 0}."
+                f"{'.'.join(place)} has shape {leaf.shape}, which could be one value for each "
+                "coordinate or for each lane. Name the batched parameters in in_axes, as in "
+                "{'lam': 0}."
             )
     return dict.fromkeys(sure or doubtful, axis)
 
 
-def _explicit_axes(tree: PyTree, name: str, axes: Any) -> dict[str, int]:
-    """Axes given by parameter name, or as a tree prefix as for `jax.vmap`."""
-    if name != "x0" and isinstance(axes, dict):
-        found: dict[str, int] = {}
-        for field, axis in axes.items():
-            owner, own, _ = named(tree, field, "in_axes")
-            inner = _explicit_axes(getattr(owner, own), "", axis)
-            # The array is found in the whole tree by its identity.
-            mapped = {
-                id(leaf): inner[at]
-                for at, leaf in named_leaves(getattr(owner, own), "")
-                if at in inner
-            }
-            exact = {f"{name}.{field}{at}": a for at, a in inner.items()}
-            leaves = dict(named_leaves(tree, name))
-            nested = {at: mapped[id(leaf)] for at, leaf in leaves.items() if id(leaf) in mapped}
-            found |= exact if exact.keys() <= leaves.keys() else nested
-        return found
+def _axes_by_prefix(tree: PyTree, name: str, prefix: Any) -> Axes:
+    """The axes that a tree prefix gives, as it would to `jax.vmap`."""
     try:
-        full = jax.tree.broadcast(axes, tree, is_leaf=lambda axis: axis is None)
+        full = jax.tree.broadcast(prefix, tree, is_leaf=lambda axis: axis is None)
         structure: Any = jax.tree.structure(tree)
-        leaves = structure.flatten_up_to(full)
+        axes = structure.flatten_up_to(full)
     except ValueError as error:
         raise ValueError(f"in_axes does not match the structure of {name}: {error}") from None
-    pairs = zip(jax.tree.leaves_with_path(tree), leaves, strict=True)
     return {
-        name + jax.tree_util.keystr(path): axis
-        for (path, leaf), axis in pairs
+        (name, *place_of(path)): axis
+        for (path, leaf), axis in zip(jax.tree.leaves_with_path(tree), axes, strict=True)
         if axis is not None and eqx.is_array(leaf)
     }
 
 
-def _gather(tree: PyTree, name: str, axes: dict[str, int]) -> Varying:
-    varying = {}
-    for label, leaf in named_leaves(tree, name):
-        if label in axes:
-            if not -leaf.ndim <= axes[label] < leaf.ndim:
-                raise ValueError(f"{label} has shape {leaf.shape}, so no batch axis {axes[label]}.")
-            varying[label] = jnp.moveaxis(leaf, axes[label], 0) if axes[label] else leaf
-            if len(varying[label]) == 0:
-                raise ValueError(f"The batch is empty: {label} has shape {leaf.shape}.")
+def _axes_by_name(tree: PyTree, name: str, request: dict[str, Any]) -> Axes:
+    """The axes of the parameters that a dictionary names.
+
+    One that is held inside a sum is found in the whole tree by the identity of its arrays.
+    """
+    found: Axes = {}
+    leaves = arrays_of(tree, name)
+    for field, axis in request.items():
+        owner, own, _ = find_parameter(tree, field, "in_axes")
+        value = getattr(owner, own)
+        inner = (_axes_by_name if isinstance(axis, dict) else _axes_by_prefix)(value, field, axis)
+        direct = {(name, *place): a for place, a in inner.items()}
+        by_id = {id(leaf): inner[at] for at, leaf in arrays_of(value, field).items() if at in inner}
+        nested = {at: by_id[id(leaf)] for at, leaf in leaves.items() if id(leaf) in by_id}
+        found |= direct if direct.keys() <= leaves.keys() else nested
+    return found
+
+
+def _mapped_leaves(tree: PyTree, name: str, request: Any, x: PyTree) -> Varying:
+    """The leaves of the argument `name` that its entry of `in_axes` maps, with the lanes first."""
+    if name == "x0" or not isinstance(request, int | dict):
+        axes = _axes_by_prefix(tree, name, request)
+    elif isinstance(request, int):
+        axes = _infer_axes(tree, name, request, x)
+    else:
+        axes = _axes_by_name(tree, name, request)
+    varying, leaves = {}, arrays_of(tree, name)
+    for place, axis in axes.items():
+        leaf, label = leaves[place], ".".join(place)
+        if not -leaf.ndim <= axis < leaf.ndim:
+            raise ValueError(f"{label} has shape {leaf.shape}, so no batch axis {axis}.")
+        if leaf.shape[axis] == 0:
+            raise ValueError(f"The batch is empty: {label} has shape {leaf.shape}.")
+        varying[place] = jnp.moveaxis(leaf, axis, 0) if axis else leaf
     return varying
 
 
-def _first(varying: Varying) -> Varying:
+def _first_lane(varying: Varying) -> Varying:
     """Small concrete leaves are indexed in NumPy, which compiles nothing."""
 
     def first(leaf: Any) -> Any:
-        small = (
-            not is_traced(leaf)
-            and leaf.size <= 2**20
-            and not is_sharded(leaf)
-            and jnp.issubdtype(leaf.dtype, jnp.number)
-        )
-        return (
-            jax.device_put(np.asarray(leaf)[0])
-            if small and isinstance(leaf, jax.Array)
-            else leaf[0]
-        )
+        is_plain = isinstance(leaf, jax.Array) and not is_traced(leaf) and not is_sharded(leaf)
+        if is_plain and leaf.size <= _SMALL and jnp.issubdtype(leaf.dtype, jnp.number):
+            return jax.device_put(np.asarray(leaf)[0])
+        return leaf[0]
 
-    return {label: first(leaf) for label, leaf in varying.items()}
+    return {place: first(leaf) for place, leaf in varying.items()}
 
 
-def checked_axes(in_axes: Any) -> Sequence[Any]:
+def require_axes(in_axes: Any) -> None:
     if not isinstance(in_axes, tuple | list) or len(in_axes) not in (3, 4):
         raise ValueError(
             f"in_axes needs one entry each for loss, penalty and x0, and may add one for solver, "
             f"but is {in_axes!r}."
         )
-    return in_axes
-
-
-def _varying(tree: PyTree, name: str, request: Any, x: PyTree) -> Varying:
-    if isinstance(request, int):
-        return _gather(tree, name, _inferred_axes(tree, name, request, x))
-    return _gather(tree, name, _explicit_axes(tree, name, request))
 
 
 def first_loss(loss: Any, request: Any) -> Any:
     """The first lane's loss, before `x` is known. A mapped response has a batch axis."""
-    ranks = [leaf.ndim - 1 for _, leaf, rank in _ranked_leaves(loss, "") if rank == "response"]
-    lane = _first(_varying(loss, "loss", request, np.zeros((1,) * max([1, *ranks]))))
-    return with_lane(loss, {label.removeprefix("loss."): leaf for label, leaf in lane.items()})
+    ranks = [leaf.ndim - 1 for _, leaf, rank in _ranked_leaves(loss, ()) if rank == "response"]
+    varying = _mapped_leaves(loss, "loss", request, np.zeros((1,) * max([1, *ranks])))
+    return with_lane(loss, _first_lane(under(varying, "loss")))
 
 
-def split(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
+def first_start(x0: PyTree, request: Any) -> PyTree:
+    """The first lane's start."""
+    lane = _first_lane(_mapped_leaves(x0, "x0", request, None))
+    return with_lane(x0, under(lane, "x0"))
+
+
+def split_lanes(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
     """The problem of the first lane, and the leaves that vary."""
-    requests = dict(zip(_ARGUMENTS, checked_axes(in_axes), strict=False))
-    varying = _gather(problem.x0, "x0", _explicit_axes(problem.x0, "x0", requests.pop("x0")))
-    x = with_lane(problem, _first(varying)).x0
+    requests = dict(zip(_ARGUMENTS, in_axes, strict=False))
+    varying = _mapped_leaves(problem.x0, "x0", requests.pop("x0"), None)
+    x = with_lane(problem, _first_lane(varying)).x0
     for name, request in requests.items():
-        varying |= _varying(getattr(problem, name), name, request, x)
-    lengths = {label: len(leaf) for label, leaf in varying.items()}
+        varying |= _mapped_leaves(getattr(problem, name), name, request, x)
+    lengths = {".".join(place): len(leaf) for place, leaf in varying.items()}
     if not lengths:
         raise ValueError("in_axes maps nothing. For one problem, use minimize.")
     if len(set(lengths.values())) > 1:
@@ -226,4 +176,4 @@ def split(problem: Problem, in_axes: Sequence[Any]) -> tuple[Problem, Varying]:
             f"The batch sizes disagree: {lengths}. If one of these is not batched, name those "
             "that are in in_axes, as in {'lam': 0}."
         )
-    return with_lane(problem, _first(varying)), varying
+    return with_lane(problem, _first_lane(varying)), varying

@@ -10,8 +10,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxprox.core.inputs import canonical
-from jaxprox.core.trees import is_traced, size, take
-from jaxprox.engine.batching.axes import Varying, lane_count, named_leaves, with_lane
+from jaxprox.core.trees import size, take
+from jaxprox.engine.batching.varying import (
+    Varying,
+    lane_count,
+    traced_arrays,
+    with_lane,
+)
 from jaxprox.engine.iteration.rounds import blank
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
@@ -36,26 +41,26 @@ def _is_being_mapped(leaves: Any) -> bool:
     return bool(seen)
 
 
-def _traced(tree: Any) -> Varying:
-    return {name[1:]: leaf for name, leaf in named_leaves(tree, "") if is_traced(leaf)}
-
-
 def as_one_batch(run: Run, problem: Problem, varying: Varying, width: int | None) -> Solution:
     """`run`. Under `vmap`, the mapped leaves join those that are `varying`."""
-    leaves, layout = _traced(problem), profile()
+    leaves, layout = traced_arrays(problem), profile()
     inner = (lane_count(varying),) if varying else ()
     idle = _is_being_mapped((leaves, varying))
 
-    @jax.custom_batching.custom_vmap
-    def solved(leaves: Varying, varying: Varying) -> Solution:
-        own = with_lane(problem, leaves)
-        if idle:  # only the rule will run, so the solver need not be traced twice
-            return jax.tree.map(lambda a: jnp.zeros(inner + a.shape, a.dtype), blank(own))
-        return run(own, varying, width)
+    def no_solutions(*outer: int) -> Solution:
+        return jax.tree.map(lambda a: jnp.zeros(outer + inner + a.shape, a.dtype), blank(problem))
 
-    @solved.def_vmap
+    @jax.custom_batching.custom_vmap
+    def solve_leaves(leaves: Varying, varying: Varying) -> Solution:
+        if idle:  # only the rule will run, so the solver need not be traced twice
+            return no_solutions()
+        return run(with_lane(problem, leaves), varying, width)
+
+    @solve_leaves.def_vmap
     def _(count: int, batched: Any, leaves: Varying, varying: Varying) -> Any:
         leaves, varying = canonical((leaves, varying))
+        if not count:
+            return no_solutions(0), jax.tree.map(lambda _: True, no_solutions(0))
         outer = {name: leaf for name, leaf in leaves.items() if batched[0][name]}
         first = with_lane(problem, leaves | take(outer, 0))
         outer = {name: leaf for name, leaf in outer.items() if name not in varying}
@@ -64,16 +69,19 @@ def as_one_batch(run: Run, problem: Problem, varying: Varying, width: int | None
             for name, leaf in varying.items()
         }
         with device_profile(layout):
-            found = _nested(run, first, outer, varying, width, count)
+            found = _solve_nested(run, first, outer, varying, width, count)
         return found, jax.tree.map(lambda _: True, found)
 
-    return solved(leaves, varying)
+    return solve_leaves(leaves, varying)
 
 
-def _nested(
+def _solve_nested(
     run: Run, first: Problem, outer: Varying, varying: Varying, width: int | None, count: int
 ) -> Solution:
-    """The `outer` leaves have an axis of `count` lanes, and the `varying` ones one more."""
+    """Solves a batch of batches: as one batch, unless that would copy large data many times.
+
+    The `outer` leaves have an axis of `count` lanes, and the `varying` ones one more.
+    """
     if not varying:
         return as_one_batch(run, first, outer, width)
     inner = next(iter(varying.values())).shape[1]

@@ -10,8 +10,8 @@ from jaxtyping import Array, PyTree
 from jaxprox.core.component import is_valid
 from jaxprox.core.spread import spread
 from jaxprox.core.status import RUNNING, Status, first_status
+from jaxprox.core.tolerances import rounding
 from jaxprox.core.trees import (
-    all_finite,
     flatten,
     only_if,
     real_dtype,
@@ -20,12 +20,11 @@ from jaxprox.core.trees import (
     unflatten,
     with_precision,
 )
-from jaxprox.engine.iteration.stopping import gradient_unit
 from jaxprox.engine.problem import L, P, Problem
 from jaxprox.engine.solution import Solution, Trace
 from jaxprox.runtime.profile import profile
+from jaxprox.runtime.reductions import all_finite
 from jaxprox.solvers.base import MAX_REJECTIONS, State
-from jaxprox.solvers.parts.points import rounding
 
 T = TypeVar("T")
 
@@ -128,8 +127,13 @@ def advance(problem: Problem, lane: Lane) -> Lane:
 
 
 def finish(lane: Lane) -> Solution:
+    """The lane's best answer, as a `Solution`."""
     x, value, residual, step_size, duals = lane.answer
-    work = lane.steps, step_size, lane.state.stats, lane.trace
+    trace = lane.trace
+    if trace is not None:  # XLA may compute the last entry and the answer apart, and round them so
+        last = jnp.where(lane.status == Status.converged.value, value, trace.value[lane.steps])
+        trace = replace(trace, value=trace.value.at[lane.steps].set(last))
+    work = lane.steps, step_size, lane.state.stats, trace
     return Solution(x, value, lane.status, residual, *work, _duals=duals)
 
 
@@ -139,11 +143,12 @@ def in_working_precision(problem: Problem[L, P]) -> Problem[L, P]:
     return replace(problem, **with_precision(rest, real_dtype(problem.x0)))
 
 
-def prepared(problem: Problem) -> Problem:
+def adapt_to_solver(problem: Problem) -> Problem:
+    """The problem with its loss as the solver wants it, and all in the working precision."""
     return in_working_precision(replace(problem, loss=problem.solver.adapted_loss(problem.loss)))
 
 
-def several(trial: Callable[[T], T]) -> Callable[[T], T]:
+def repeat_trial(trial: Callable[[T], T]) -> Callable[[T], T]:
     """The profile's number of trials, as a loop of fixed length, for which no host waits."""
     count = profile().trials
     return (
@@ -152,41 +157,16 @@ def several(trial: Callable[[T], T]) -> Callable[[T], T]:
 
 
 def run(problem: Problem, lane: Lane) -> Lane:
+    """Makes trials until the lane has a status."""
+
     def trial(now: Lane) -> Lane:
         new = advance(problem, now)
         return new if profile().trials == 1 else select(now.status == RUNNING, new, now)
 
-    return jax.lax.while_loop(lambda now: now.status == RUNNING, several(trial), lane)
+    return jax.lax.while_loop(lambda now: now.status == RUNNING, repeat_trial(trial), lane)
 
 
 def run_solver(problem: Problem, checked: bool = True) -> Solution:
     """Run the solver until its test holds. A part of a sound problem need not be `checked`."""
-    problem = prepared(problem)
+    problem = adapt_to_solver(problem)
     return finish(run(problem, begin(problem, problem.loss.ignored_coordinates(), checked)))
-
-
-def verdict(problem: Problem, value: Array, residual: Array) -> Array:
-    """The status of a point that the loop did not stop at."""
-    return first_status(
-        (
-            ~is_valid((problem.loss, problem.penalty, problem.options), problem.x0),
-            Status.invalid_input,
-        ),
-        (~jnp.isfinite(value), Status.non_finite),
-        (residual <= problem.options.tol, Status.converged),
-        (True, Status.step_limit),
-    )
-
-
-def judge(problem: Problem, state: State, unit: Any = None) -> Solution:
-    """A point that was found some other way, under a certifying test, and its `gradient_unit`."""
-    loss, penalty, test = problem.loss, problem.penalty, problem.options.test
-    residual = test(loss, penalty, state, state, test.init(loss, penalty, state))
-    # A gradient that is small only beside a huge one is left to a solve, and its Newton check.
-    unit = gradient_unit(loss, penalty, state.x, state.value) if unit is None else unit
-    settled = state.stationarity <= 10 * problem.options.tol * unit
-    status = verdict(
-        problem, state.value, jnp.where(settled | (not test.is_checked), residual, jnp.inf)
-    )
-    steps = jnp.zeros((), jnp.int32)
-    return Solution(state.x, state.value, status, residual, steps, state.step_size, state.stats)

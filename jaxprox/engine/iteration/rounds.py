@@ -14,33 +14,28 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.status import Status
+from jaxprox.core.tolerances import GAIN, rounding
 from jaxprox.core.trees import (
     epsilon,
-    is_complex,
-    matmul,
     real_dtype,
     replace,
     select,
-    size,
     to_reals,
 )
-from jaxprox.engine.iteration.newton_check import SETTLED, SLACK, Check, check
-from jaxprox.engine.iteration.stopping import Stationarity, gradient_unit
+from jaxprox.engine.iteration.confirm import can_settle, confirm, gradient_unit, is_beyond_doubt
+from jaxprox.engine.iteration.newton_check import Check, check
+from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution, Trace
-from jaxprox.engine.variables.barrier import Shrunk, barrier_units
+from jaxprox.engine.variables.frame import Frame
 from jaxprox.engine.variables.working import Working
-from jaxprox.losses.least_squares import LeastSquares
-from jaxprox.losses.matrices import Dense
-from jaxprox.penalties.sparsity.l0 import L0
-from jaxprox.runtime import linalg
 from jaxprox.solvers.base import Stats
-from jaxprox.solvers.parts.points import rounding
-from jaxprox.solvers.splitting.augmented import Augmented
-from jaxprox.solvers.splitting.terms import Terms
+from jaxprox.solvers.splitting.terms import Augmented, Terms
 
-_PATIENCE, _BETWEEN_JUMPS = 1000, 50  # the default solver's steps in a round
-_MAX_ROUNDS, _FEW_COLUMNS, _SPLIT_GAIN = 500, 64, 100
+# The default solver's steps before its first Newton jump, and between later ones.
+_PATIENCE, _BETWEEN_JUMPS = 1000, 50
+_MAX_ROUNDS = 500  # a bound, since rounds of no steps do not use up `max_steps`
+_SPLIT_GAIN = 100  # times `tol`: the duality gap that a splitting method allows too
 _STALLED, _STEP_LIMIT = Status.stalled.value, Status.step_limit.value
 
 
@@ -106,7 +101,7 @@ def _no_duals(problem: Problem) -> list[Array]:
     return Terms.of(own.loss, own.penalty, own.x0).no_duals()
 
 
-def joined(before: Solution, new: Solution) -> Solution:
+def join_rounds(before: Solution, new: Solution) -> Solution:
     """Two rounds as one solve, with the better answer."""
     rise, noise = new.value - before.value, rounding(before.value)
     worse = (rise > noise) | (rise >= -noise) & (new.residual > before.residual)
@@ -130,109 +125,78 @@ def _passes(problem: Problem, solution: Solution) -> Array:
     return (solution.residual <= problem.options.tol) & (solution.status <= _STALLED)
 
 
-def _safe_gradient(problem: Problem) -> Any:
-    """The largest `‖∇f‖/√F` at which no Newton step could lower `F` by more than the tolerance.
-
-    Below it the check is skipped. It is `SETTLED`, or more if the columns are clearly independent.
-    """
-    loss, penalty = problem.loss, problem.penalty
-    plain = (
-        isinstance(loss, LeastSquares)
-        and isinstance(loss.operator, Dense)
-        and problem.options.assisted
-    )
-    if not plain or not (penalty.convex or isinstance(penalty, L0)) or is_complex(problem.x0):
-        return SETTLED
-    A, weights = loss.operator.matrix, loss.row_weights()  # type: ignore[attr-defined]
-    if not A.shape[1] <= min(len(A), _FEW_COLUMNS) or A.size > 2**17 or A.dtype.itemsize > 4:
-        return SETTLED
-    gram = matmul(A.T * weights[None], A)
-    norms = jnp.sqrt(jnp.diagonal(gram))
-    least = linalg.eigvalsh(gram / jnp.outer(norms, norms), symmetrize_input=False)[0]
-    least = (least - 4 * len(gram) * epsilon(A)) / size(problem.x0)
-    return jnp.fmax(SETTLED, problem.options.tol * jnp.sqrt(SLACK * least))
+def may_skip_check(problem: Problem) -> bool:
+    """Whether a point can be beyond doubt by its gradient, as on a table in float64 most are."""
+    on_columns = Frame.applies(problem.loss) and isinstance(problem.options.test, Stationarity)
+    return on_columns and can_settle(problem.x0)
 
 
-def _is_proven(problem: Problem, solution: Solution, safe: Any = SETTLED) -> Any:
-    """Whether the gradient is so small, in each column's units, that no check could refute it."""
+def _is_in_doubt(problem: Problem, solution: Solution) -> Any:
+    """Whether a point that passed its test needs the Newton check."""
     frame, test = problem.frame, problem.options.test
-    if frame is None or frame.norms is None or not isinstance(test, Stationarity):
-        return problem.solver.meets_own_goal(solution.value)
+    if not may_skip_check(problem):
+        return jnp.logical_not(problem.solver.meets_own_goal(solution.value))
+    assert frame is not None and isinstance(test, Stationarity)
     factors = (1 if frame.unit is None else frame.unit) / frame.norms_for(problem.loss)
     factors *= 1 if frame.shift is None else 1 + jnp.abs(frame.shift)
     least = solution.residual * test.size_for_data(problem.loss, problem.x0)
     worst = least * jnp.max(jnp.where(frame.norms > 0, factors, 0))
-    return worst <= safe * gradient_unit(problem.loss, problem.penalty, solution.x, solution.value)
-
-
-def is_settled(problem: Problem, first: Solution) -> Array:
-    """Whether the first round's solution is the result as it stands."""
-    spent = (first.status == _STEP_LIMIT) & (first.steps >= problem.options.max_steps)
-    return (
-        first.converged & _is_proven(problem, first, _safe_gradient(problem))
-        | spent
-        | (first.status > _STALLED)
-    )
+    unit = gradient_unit(problem.loss, problem.penalty, solution.x, solution.value)
+    return ~is_beyond_doubt(problem, worst, unit, after_newton=False)
 
 
 def needs_check(problem: Problem, plan: Plan, solution: Solution) -> Array:
-    passes = _passes(problem, solution)
+    """Whether it has passed and is in doubt, or is slow and may be helped by a Newton step."""
     slow = (solution.status <= _STALLED) & (solution.steps < problem.options.max_steps)
-    doubted = jnp.logical_not(_is_proven(problem, solution))
-    return (plan.number >= 0) & jnp.where(passes, doubted, slow & _is_helped(problem))
-
-
-def unchecked(solution: Solution) -> Check:
-    zero = jnp.zeros_like(solution.value)
-    return Check(
-        zero, solution.x, zero, zero + jnp.inf, jax.tree.map(jnp.zeros_like, solution.stats)
+    wanted = jnp.where(
+        _passes(problem, solution), _is_in_doubt(problem, solution), slow & _is_helped(problem)
     )
+    return (plan.number >= 0) & wanted
 
 
-def checked(problem: Problem, solution: Solution) -> Check:
-    """The check is always made in the working variables, whichever the solver has."""
+def check_solution(problem: Problem, solution: Solution, wanted: Array) -> Check:
+    """The Newton check, if `wanted`. It is made in the working variables, whatever the solver's."""
     tol = jnp.asarray(problem.options.tol, solution.value.dtype)
     if problem.solver.splits:
-        return _checked_lagrangian(problem, solution, tol)
+        return _check_lagrangian(problem, solution, tol, wanted)
     own, frame = Working.of(problem)
     # Differences give a solver few digits in float32, but the check must still mean something.
     slack = 100 if problem.solver.own_tolerances and tol.dtype.itemsize < 8 else 1
     v, step = frame.inward(solution.x), solution.step_size / frame.step_unit
-    units = None if problem.solver.own_tolerances else barrier_units(own.loss, own.penalty, v)
-    if units is None:
-        found = check(own, v, step, tol / slack)
-    else:
-        own = replace(own, loss=Shrunk(own.loss, units), penalty=own.penalty.in_units(units))
-        # Near a barrier Newton's model understates the gain, so even a small one is taken.
-        at_barrier = jnp.any(units < 1)
-        found = check(own, v / units, step, tol / jnp.where(at_barrier, 30, 1), at_barrier)
-        found = found._replace(x=found.x * units)
+    found = check(own, v, step, tol / slack, solution.converged, wanted)
     x = found.x if problem.options.assisted else solution.x
     return found._replace(measure=slack * found.measure, x=x)
 
 
-def _checked_lagrangian(problem: Problem, solution: Solution, tol: Array) -> Check:
+def _check_lagrangian(problem: Problem, solution: Solution, tol: Array, wanted: Array) -> Check:
     """Where terms are kinked a gain is of first order, so `_SPLIT_GAIN·tol` of `F` is allowed."""
     terms, step = Terms.of(problem.loss, problem.penalty, solution.x), solution.step_size
     weights = [1 / (step * term.norm(to_reals(solution.x)) ** 2) for term in terms.links]
     loss = Augmented(solution._duals, weights, terms)
     own = replace(problem, loss=loss, penalty=terms.direct.penalty, frame=None)
-    looser = jnp.sqrt(_SPLIT_GAIN * jnp.maximum(tol, epsilon(tol)) / SLACK)
-    found = check(own, solution.x, step, looser)
+    looser = jnp.sqrt(_SPLIT_GAIN * jnp.maximum(tol, epsilon(tol)) / GAIN)
+    found = check(own, solution.x, step, looser, False, wanted)
     return found._replace(measure=found.measure * tol / looser)
 
 
-def following(
+def plan_next_round(
     problem: Problem, plan: Plan, before: Solution, solution: Solution, found: Check
 ) -> tuple[Plan, Solution]:
-    """The round after `plan`, and the verdict on `solution`, which is `joined` to `before`."""
+    """The round after `plan`, and the verdict on `solution`, which includes the rounds `before`.
+
+    A point that has not converged gets another round if there is some hope, that is if: a Newton
+    jump is yet to be tried; the last round lowered `F`, or after a jump the residual; it was only
+    interrupted; or it met its aim, which can be tightened.
+    """
     tol, status = problem.options.tol, solution.status
     if _is_helped(problem):  # where `F` is all rounding no trial passes, and the check must judge
         residual = jnp.fmin(solution.residual, jnp.where(status > 0, found.residual, jnp.inf))
         solution = replace(solution, residual=residual)
     passes, refuted = _passes(problem, solution), found.measure > tol
-    converged, sound = passes & ~refuted, status <= _STALLED
-    has_steps = solution.steps < problem.options.max_steps
+    sound, has_steps = status <= _STALLED, solution.steps < problem.options.max_steps
+    short = jnp.where(has_steps | (status == _STALLED), _STALLED, _STEP_LIMIT)
+    verdict = confirm(problem, solution.residual, found.measure, jnp.where(sound, short, status))
+    converged = verdict == Status.converged.value
     jumps = problem.options.assisted & (found.gain > 0)
     fell = solution.value + rounding(solution.value) < before.value
     untried = jumps & (plan.patience != _BETWEEN_JUMPS)
@@ -240,12 +204,11 @@ def following(
     hope = untried | fell | (status == _STEP_LIMIT) | solution.converged & (solution.residual > 0)
     again = ~converged & sound & has_steps & hope & (plan.number < _MAX_ROUNDS)
 
-    short = jnp.where(has_steps | (status == _STALLED), _STALLED, _STEP_LIMIT)
     # The point that a jump leaves is known to be higher, so it must not win a tie by its residual.
     residual = solution.residual * jnp.where(again & jumps, 100, 1)
     result = replace(
         solution,
-        status=jnp.where(sound, jnp.where(converged, 0, short), status).astype(jnp.int32),
+        status=verdict,
         residual=jnp.maximum(residual, jnp.where(refuted, found.measure, 0)),
         stats=jax.tree.map(jnp.add, solution.stats, found.stats),
     )
@@ -257,3 +220,22 @@ def following(
         solution.steps,
     )
     return select(plan.number < 0, (plan, before), (onward, result))
+
+
+def judge_round(
+    problem: Problem, plan: Plan, before: Solution, new: Solution
+) -> tuple[Plan, Solution]:
+    """The next round and the result so far, once the round `plan` has given `new`."""
+    solution = join_rounds(before, new)
+    if not problem.options.test.is_checked:
+        return plan._replace(number=jnp.full_like(plan.number, -1)), solution
+    found = check_solution(problem, solution, needs_check(problem, plan, solution))
+    return plan_next_round(problem, plan, before, solution, found)
+
+
+def judge_without_check(problem: Problem, new: Solution) -> tuple[Solution, Array]:
+    """`judge_round` for a first round, and whether it holds: no check or other round is wanted."""
+    plan, zero = Plan.first(problem), jnp.zeros_like(new.value)
+    faultless = Check(zero, new.x, zero, zero + jnp.inf, Stats())
+    onward, result = plan_next_round(problem, plan, blank(problem), new, faultless)
+    return result, ~needs_check(problem, plan, new) & (onward.number < 0)

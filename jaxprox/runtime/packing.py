@@ -4,7 +4,8 @@ XLA compiles and launches a kernel for each array that a loop updates, gathers o
 has dozens of scalars, and their kernels would be most of the compile time.
 """
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -12,8 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.component import Stored
 
-class Packed(eqx.Module):
+T = TypeVar("T")
+
+
+class Packed(Stored):
     """A pytree from `pack`. Its arrays may gain leading axes."""
 
     arrays: list[Array]
@@ -37,6 +42,7 @@ def _row(scalars: list[Array], dtype: str) -> Array:
 
 
 def pack(tree: PyTree) -> Packed:
+    """`tree`, with its scalars in one array for each type. Flags go with the integers."""
     leaves, structure = jax.tree.flatten(tree)
     groups: dict[str | None, list[Array]] = {}
     places = []
@@ -48,3 +54,10 @@ def pack(tree: PyTree) -> Packed:
         groups[kind].append(leaf)
     rows = {kind: _row(group, kind) for kind, group in groups.items() if kind is not None}
     return Packed(groups.get(None, []), rows, structure, tuple(places))
+
+
+def packed_while(goes_on: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
+    """`jax.lax.while_loop`, with its carry packed."""
+    return jax.lax.while_loop(
+        lambda now: goes_on(now.unpack()), lambda now: pack(step(now.unpack())), pack(start)
+    ).unpack()
