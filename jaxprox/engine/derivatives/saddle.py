@@ -19,47 +19,54 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.krylov import is_sound, least_squares, minres
+from jaxprox.core.tolerances import half_digits, most_digits
 from jaxprox.core.trees import (
     Linear,
     arbitrary,
-    epsilon,
     from_reals,
     matmul,
-    max_abs,
     only_if,
     stop_gradient,
     to_reals,
 )
 from jaxprox.engine.iteration.face import real_prox
-from jaxprox.runtime.rare import rarely
+from jaxprox.runtime.krylov import is_sound, least_squares, minres
+from jaxprox.runtime.profile import profile
+from jaxprox.runtime.reductions import max_abs
+from jaxprox.runtime.tiles import rarely
 from jaxprox.solvers.splitting.terms import Terms
 
-_DENSE_SIZE = 6144
+_DENSE_SIZE = 6144  # beyond it, a factorisation takes longer than the iterations that it saves
+_DENSE_COPIES = 3  # the matrix, its factors, and one more while those are made
 
 
-def _solved(apply: Linear, rhs: Array, primal: int) -> Array:
+def _solve_saddle_system(apply: Linear, rhs: Array, primal: int) -> Array:
     """By MINRES, or if that is slow by a factorisation, or failing that by least squares."""
-    eps, small = epsilon(rhs), len(rhs) <= _DENSE_SIZE
-    x = minres(apply, rhs, eps**0.65, 1000 if small else 20_000)
+    fine, n = 4 * most_digits(rhs), len(rhs)
+    dense_bytes = _DENSE_COPIES * len(rhs) ** 2 * rhs.dtype.itemsize
+    small = n <= _DENSE_SIZE and dense_bytes <= profile().memory
+    x = minres(apply, rhs, fine, 1000 if small else 20_000)
 
-    def rescued() -> Array:
+    def solve_slowly() -> Array:
         found, product = x, apply
         if small:
-            M = jax.vmap(apply)(jnp.eye(len(rhs), dtype=rhs.dtype))
-            signs = np.where(np.arange(len(rhs)) < primal, 1, -1).astype(rhs.dtype)
-            lu = jax.scipy.linalg.lu_factor(M + jnp.diag(eps**0.8 * max_abs(M) * signs))
+            # A column at a time, as each product has a workspace of its own.
+            M = jax.lax.map(lambda j: apply(jax.nn.one_hot(j, n, dtype=rhs.dtype)), jnp.arange(n))
+            signs = np.where(np.arange(n) < primal, 1, -1).astype(rhs.dtype)
+            lu = jax.scipy.linalg.lu_factor(M + jnp.diag(most_digits(rhs) / 2 * max_abs(M) * signs))
             product = functools.partial(matmul, M)
             found = jax.lax.fori_loop(
                 0, 8, lambda _, x: x + jax.scipy.linalg.lu_solve(lu, rhs - product(x)), 0 * rhs
             )
         return only_if(
             ~is_sound(product(found), found, rhs, 0.01),
-            lambda: least_squares(product, rhs, eps**0.65, 20_000)[0],
+            lambda: least_squares(product, rhs, fine, 20_000)[0],
             found,
         )
 
-    return rarely(~is_sound(apply(x), x, rhs, eps**0.55), rescued, x)
+    return rarely(
+        ~is_sound(apply(x), x, rhs, half_digits(rhs) / 2), solve_slowly, x, small * dense_bytes
+    )
 
 
 def saddle_tangent(
@@ -113,6 +120,9 @@ def saddle_tangent(
         top += term.adjoint(r) / norm**2
         rows.append((r - q - J(r - q)) / norm)
     solution = jax.lax.custom_linear_solve(
-        apply, jnp.concatenate([top, *rows]), lambda f, b: _solved(f, b, len(v)), symmetric=True
+        apply,
+        jnp.concatenate([top, *rows]),
+        lambda f, b: _solve_saddle_system(f, b, len(v)),
+        symmetric=True,
     )
     return from_reals(solution[: len(v)], x)
