@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxprox.core.component import require_count
+from jaxprox.core.component import Stored, require_count
 from jaxprox.core.trees import matmul
 from jaxprox.losses.least_squares import LeastSquares
 
 __all__ = ["Planted", "planted", "random_starts", "recovery"]
 
 
-class Planted(eqx.Module):
+class Planted(Stored):
     """A regression whose true coefficients are known.
 
     Attributes:
@@ -74,11 +74,11 @@ def planted(
         raise ValueError(f"rho must be at least 0 and less than 1, but is {rho}.")
     if not snr > 0:
         raise ValueError(f"snr must be positive, but is {snr}.")
-    return _planted(key, n, p, k, float(rho), float(snr), correlation, dtype)
+    return _draw_planted(key, n, p, k, float(rho), float(snr), correlation, dtype)
 
 
 @eqx.filter_jit
-def _planted(
+def _draw_planted(
     key: PRNGKeyArray, n: int, p: int, k: int, rho: float, snr: float, correlation: str, dtype: Any
 ) -> Planted:
     draws = jax.random.normal(key, (p + 3, n), jnp.float32).astype(dtype)  # one problem a key

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 
 from jaxprox.core.status import Status
 from jaxprox.engine.minima import Minima
-from jaxprox.engine.solution import Solution
+from jaxprox.engine.solution import Solution, census_of
 from jaxprox.paths.path import Path
 from jaxprox.subsets.proofs.certify import Certificate
 from jaxprox.validation.result import CrossValidation
@@ -172,9 +172,9 @@ def minima(found: Minima | Solution, ax: Axes | None = None, *, most: int = 50) 
     return ax
 
 
-def _reached(solutions: Solution, target: Any) -> float:
+def _share_at_target(solutions: Solution, target: Any) -> float:
     """The share of the starts that ran which came down to `target`."""
-    if solutions._method.census is not None:
+    if census_of(solutions) is not None:
         found = solutions.distinct()
         return float(found.share[found.value <= target].sum())
     value, status = np.asarray(solutions.value), np.asarray(solutions.status)
@@ -182,7 +182,7 @@ def _reached(solutions: Solution, target: Any) -> float:
 
 
 def _ran(solutions: Solution) -> int:
-    if solutions._method.census is not None:
+    if census_of(solutions) is not None:
         return solutions.distinct().starts
     return max(1, int(np.sum(np.asarray(solutions.status) != Status.not_run)))
 
@@ -201,7 +201,9 @@ def success(
     each = {name: seconds / _ran(sols) for name, (sols, seconds) in runs.items()}
     times = np.geomspace(min(each.values()), 3 * max(seconds for _, seconds in runs.values()), 200)
     for index, (name, (solutions, _)) in enumerate(runs.items()):
-        chance = 1 - (1 - _reached(solutions, target)) ** np.floor(times / each[name] + 1e-9)
+        chance = 1 - (1 - _share_at_target(solutions, target)) ** np.floor(
+            times / each[name] + 1e-9
+        )
         ax.plot(times, chance, _style(index), label=name)
     ax.set(
         xlabel="seconds", ylabel=f"chance of reaching {target:.4g}", xscale="log", ylim=(0, 1.02)

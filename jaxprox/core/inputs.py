@@ -1,6 +1,8 @@
 """Turns what users pass (lists, integers, NumPy arrays, DataFrames) into floating arrays."""
 
+import importlib
 import numbers
+import sys
 from typing import Any
 
 import jax
@@ -8,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.sharing import replicated
+from jaxprox.core.hosts import replicate_array
 from jaxprox.core.trees import is_traced
 
 
@@ -32,17 +34,21 @@ def require_unmasked(value: Any, name: str) -> None:
 def as_numeric(value: Any, name: str) -> Any:
     """`value` as a NumPy or JAX array of numbers, or an error that names the argument."""
     if isinstance(value, jax.Array):  # labels and weights are checked on the host
-        return replicated(value) if value.ndim == 1 else value
+        return replicate_array(value) if value.ndim == 1 else value
     if is_traced(value):
         return jnp.asarray(value)
     require_unmasked(value, name)
     if hasattr(value, "columns"):
         for column, dtype in zip(value.columns, value.dtypes, strict=True):
-            if dtype.kind not in "biufc" and not _holds_numbers(value[column]):
-                raise TypeError(f"{name} must be numeric, but column {column!r} has type {dtype}.")
+            # The types of polars have no `kind`.
+            if getattr(dtype, "kind", "O") not in "biufc" and not _holds_numbers(value[column]):
+                raise TypeError(
+                    f"{name} must be numeric, but column {column!r} has type {dtype}. Turn a date "
+                    "into a number of days, and words into a column for each."
+                )
     try:
         array = np.asarray(value)
-        if array.dtype.kind == "O" and hasattr(value, "to_numpy"):
+        if array.dtype.kind == "O" and hasattr(value, "iloc"):
             array = value.astype(float).to_numpy()
         elif array.dtype.kind == "O" and value is not None:
             array = array.astype(float)
@@ -56,7 +62,10 @@ def as_numeric(value: Any, name: str) -> Any:
 
 
 def _holds_numbers(column: Any) -> bool:
-    return all(isinstance(entry, numbers.Number) for entry in np.asarray(column).ravel())
+    entries = np.asarray(column).ravel()
+    if entries.dtype != object:
+        return entries.dtype.kind in "biufc"
+    return all(isinstance(entry, numbers.Number | None) for entry in entries)
 
 
 def working_dtype(dtype: Any) -> np.dtype:
@@ -140,3 +149,13 @@ def as_variable(x: Any, name: str = "x") -> PyTree:
     if not any(leaf.size for leaf in jax.tree.leaves(tree)):
         raise ValueError(f"{name} is empty: it needs at least one coordinate.")
     return tree
+
+
+def is_sparse(value: Any) -> bool:
+    """Whether it is a BCOO or BCSR matrix. There is none until their module has been imported."""
+    module = sys.modules.get("jax.experimental.sparse")
+    return isinstance(value, getattr(module, "JAXSparse", ()))
+
+
+def bcoo(entries: tuple[Any, Any], **options: Any) -> Any:
+    return importlib.import_module("jax.experimental.sparse").BCOO(entries, **options)

@@ -9,7 +9,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxprox.core.trees import is_traced
 
-_ODD = np.uint32(0x9E3779B9)
+_ODD = np.uint32(0x9E3779B9)  # 2³² over the golden ratio, which spreads a counter evenly
 
 
 def seed_of(key: PRNGKeyArray | None) -> Any:
@@ -23,7 +23,7 @@ def seed_of(key: PRNGKeyArray | None) -> Any:
     return (words * _ODD ** np.arange(len(words), dtype=np.uint32)).sum(dtype=np.uint32)
 
 
-def hashed(seed: Any, number: Any) -> Array:
+def mix_seed(seed: Any, number: Any) -> Array:
     """A new seed, or 32 random bits, for each number."""
     h = jnp.asarray(seed, jnp.uint32) + (jnp.asarray(number).astype(jnp.uint32) + 1) * _ODD
     for shift, factor in ((16, 0x85EBCA6B), (13, 0xC2B2AE35)):  # as in MurmurHash3
@@ -33,5 +33,5 @@ def hashed(seed: Any, number: Any) -> Array:
 
 def uniform(seed: Any, shape: tuple[int, ...] = ()) -> Array:
     """In `[0, 1)`, in float32."""
-    bits = hashed(seed, jnp.arange(int(np.prod(shape)), dtype=jnp.uint32).reshape(shape))
+    bits = mix_seed(seed, jnp.arange(int(np.prod(shape)), dtype=jnp.uint32).reshape(shape))
     return (bits >> 8).astype(jnp.float32) / 2**24

@@ -10,8 +10,8 @@ from jaxtyping import PyTree
 
 from jaxprox.core.trees import take
 
-TOL = 1e-3
-_PROJECTIONS = 8
+TOL = 1e-3  # float32 leaves a minimum three or four digits, and two that are nearer seldom differ
+_PROJECTIONS = 8  # a k-d tree prunes well in up to about this many dimensions
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -67,8 +67,8 @@ class Minima:
             return self
         order = np.argsort(self.value, kind="stable")
         x = take(self.x, order)
-        x = x if canonical is None else _mapped(canonical, x)
-        owners = _owners(as_rows(x), tol)
+        x = x if canonical is None else _map_each(canonical, x)
+        owners = _owners(as_rows(x), self.value[order], tol)
         firsts, place = np.unique(owners, return_inverse=True)
         count = np.bincount(place, self.count[order]).astype(int)
         return Minima(
@@ -95,7 +95,8 @@ def as_rows(x: PyTree) -> np.ndarray:
     return np.hstack([np.hstack([a.real, a.imag]) if np.iscomplexobj(a) else a for a in leaves])
 
 
-def _mapped(function: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
+def _map_each(function: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
+    """`function` of each point: as a batch, or in turn if JAX cannot trace it."""
     try:
         return jax.tree.map(np.asarray, jax.vmap(function)(xs))
     except jax.errors.JAXTypeError:  # it is written in NumPy, or branches on values
@@ -103,7 +104,7 @@ def _mapped(function: Callable[[PyTree], PyTree], xs: PyTree) -> PyTree:
         return jax.tree.map(lambda *parts: np.stack(parts), *each)
 
 
-def _owners(rows: np.ndarray, tol: float) -> np.ndarray:
+def _owners(rows: np.ndarray, values: np.ndarray, tol: float) -> np.ndarray:
     """For each row, the first that is near it. A tree on a few projections finds the candidates."""
     from scipy.spatial import KDTree  # slow to import
 
@@ -118,7 +119,9 @@ def _owners(rows: np.ndarray, tol: float) -> np.ndarray:
             near = near[owners[near] < 0]
             apart = rows[near] - rows[i]
             other_support = ((rows[near] == 0) != (rows[i] == 0)) & (abs(apart) > felt)
-            owners[
-                near[(np.linalg.norm(apart, axis=1) <= radii[i]) & ~other_support.any(axis=1)]
-            ] = i
+            is_close = (np.linalg.norm(apart, axis=1) <= radii[i]) & ~other_support.any(axis=1)
+            # One large coordinate makes any others seem close. The values then tell them apart.
+            each_close = np.all(abs(apart) <= tol * abs(rows[i]), axis=1)
+            same_value = abs(values[near] - values[i]) <= tol * max(abs(values[i]), tol)
+            owners[near[is_close & (each_close | same_value)]] = i
     return owners

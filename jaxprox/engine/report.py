@@ -1,29 +1,32 @@
 """What a public call does last: it names the method, and warns if it has not converged."""
 
 from collections.abc import Sequence
-from typing import Any, TypeVar
+from typing import Any
 
+import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from jaxprox.core.status import Status
-from jaxprox.core.trees import is_traced, replace
+from jaxprox.core.trees import is_traced, replace, stop_gradient
 from jaxprox.core.warnings import warn_caller
+from jaxprox.engine.batching.varying import Varying, under, with_lane
+from jaxprox.engine.errors import held_parameters
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import ConvergenceWarning, Label, Solution
+from jaxprox.engine.solution import AnySolution, ConvergenceWarning, Solution, with_label
 from jaxprox.losses.base import Loss
-from jaxprox.losses.columns import stored
+from jaxprox.losses.columns import stored_matrix
 from jaxprox.losses.linear import LinearModel, column_moments
-
-AnySolution = TypeVar("AnySolution", bound=Solution)
+from jaxprox.losses.residuals import Residuals
+from jaxprox.losses.with_args import WithArgs
+from jaxprox.runtime.programs import program
 
 _AWKWARD = 30  # a ratio of sizes that slows a gradient method a thousandfold
 
 
 def _awkward_column(loss: Loss, names: Sequence[Any] | None, rescaled: bool) -> str:
     """A sentence on the column that is furthest from zero or from the usual size, if far."""
-    if not isinstance(loss, LinearModel) or is_traced(loss) or (A := stored(loss.A)) is None:
-        return ""
-    if A.matrix.ndim != 2 or loss.row_weights().shape != A.matrix.shape[:1]:  # a batch of data
+    if not isinstance(loss, LinearModel) or is_traced(loss) or stored_matrix(loss.A) is None:
         return ""
     mean, spread = (np.abs(np.asarray(a)).astype(float) for a in column_moments(loss))
     varies = np.flatnonzero(spread > 0)
@@ -44,18 +47,49 @@ def _awkward_column(loss: Loss, names: Sequence[Any] | None, rescaled: bool) -> 
     return f" The likely cause is that column {name} {fault}. Centre and scale it{cure}."
 
 
-def reported(
-    solution: AnySolution,
-    problem: Problem,
-    warn: bool,
-    method: str | None = None,
-    names: Sequence[Any] | None = None,
-) -> AnySolution:
-    """The solution as a public call returns it. If it is concrete and has not converged, warn."""
-    status = np.zeros(()) if is_traced(solution.status) or not warn else np.asarray(solution.status)
+def warn_unless_converged(
+    solution: Solution, loss: Any, rescaled: bool, names: Sequence[Any] | None = None
+) -> None:
+    """For a concrete solution. If it was slow, the warning names a column of `loss` to blame."""
+    status = np.zeros(()) if is_traced(solution.status) else np.asarray(solution.status)
     if np.any((status != Status.converged) & (status != Status.not_run)):
         slow = np.isin(status, (Status.step_limit, Status.stalled)).any()
-        advice = _awkward_column(problem.loss, names, problem.options.assisted) if slow else ""
-        message = f"The solve did not converge. {solution.message}{advice}"
-        warn_caller(message, ConvergenceWarning)
-    return replace(solution, _method=Label(method or problem.method))
+        advice = _awkward_column(loss, names, rescaled) if slow else ""
+        warn_caller(f"The solve did not converge. {solution.message}{advice}", ConvergenceWarning)
+
+
+def _aux(problem: Problem[WithArgs, Any], x: PyTree) -> Any:
+    return problem.loss.aux(x)
+
+
+@program
+def _at_each(job: Any, problem: Problem, varying: Varying, x: PyTree, batched: bool) -> Any:
+    """`job(problem, x)`, or that of each lane."""
+
+    def of_lane(own: Varying, x: PyTree) -> Any:
+        return job(with_lane(problem, own), x)
+
+    return (jax.vmap(of_lane) if batched else of_lane)(varying, x)
+
+
+def report(
+    solution: AnySolution, problem: Problem[Any, Any], varying: Varying, method: str, warn: bool
+) -> AnySolution:
+    """The solution as a public call returns it: with the loss's `aux`, and the method's name."""
+    lanes = problem, varying, solution.x, solution.value.ndim > 0
+    if isinstance(problem.loss, WithArgs) and problem.loss.has_aux:
+        solution = replace(solution, aux=_at_each(_aux, *lanes))
+    if isinstance(problem.loss, Residuals):
+        solution = replace(solution, _held=_at_each(held_parameters, *stop_gradient(lanes)))
+    if warn:
+        is_shared = not any(place[0] in ("A", "weights") for place in under(varying, "loss"))
+        loss = problem.loss if is_shared else None
+        warn_unless_converged(solution, loss, problem.options.assisted)
+    return with_label(solution, method)
+
+
+def report_unused(why: str, **options: tuple[Any, Any]) -> None:
+    """Each option is its value and its default. Released calls took any, so this only warns."""
+    for name, (value, default) in options.items():
+        if value != default:
+            warn_caller(f"{name}={value!r} has no use {why}, and is ignored. Leave it out.")

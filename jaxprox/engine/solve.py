@@ -1,36 +1,42 @@
-"""Solves one problem, or a batch: the change of variables, the rounds, and the way back.
+"""Solves one problem, or a batch: the change of variables, the rounds, and the way back."""
 
-Under a JAX transformation the rounds are a loop. An eager call runs their halves as two programs,
-so that the Newton check is compiled only if it is needed.
-"""
-
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import is_staging, is_traced, only_if, replace, size, take
-from jaxprox.engine.batching.axes import Varying, across, lane_count, with_lane
+from jaxprox.core.closure import has_effects
+from jaxprox.core.component import behaves_as
+from jaxprox.core.status import Status
+from jaxprox.core.trees import is_staging, is_traced, only_if, replace, select, stop_gradient, take
 from jaxprox.engine.batching.mapped import as_one_batch
-from jaxprox.engine.batching.tiles import default_width, for_tiles, run_tiles
-from jaxprox.engine.iteration import rounds
-from jaxprox.engine.iteration.loop import run_solver
-from jaxprox.engine.iteration.rounds import Plan
+from jaxprox.engine.batching.varying import (
+    Varying,
+    across,
+    under,
+    vary,
+    with_lane,
+)
+from jaxprox.engine.driver import Driver
+from jaxprox.engine.iteration.face import fit_on_face
+from jaxprox.engine.iteration.loop import Lane, finish, in_working_precision
+from jaxprox.engine.iteration.rounds import Plan, blank, judge_without_check, may_skip_check
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution
+from jaxprox.engine.solution import Solution, with_work_of
 from jaxprox.engine.variables.frame import Frame
-from jaxprox.engine.variables.working import Working, for_framing, framed, restored
-from jaxprox.runtime.profile import profile
+from jaxprox.engine.variables.working import (
+    Working,
+    for_framing,
+    prepare,
+    restore_solution,
+    with_frame,
+)
+from jaxprox.losses.quadratic import Quadratic
+from jaxprox.runtime.lanes import is_on_host, join_trees, on_host, over_lanes
 from jaxprox.runtime.programs import cold_program, program
-
-_FEW_COORDINATES = 4  # every check is then short
-
-
-def _part(varying: Varying, prefix: str) -> Varying:
-    return {name[len(prefix) :]: leaf for name, leaf in varying.items() if name.startswith(prefix)}
+from jaxprox.solvers.first_order.annealed import AnnealedADMM
 
 
 def _uses_frame(problem: Problem) -> bool:
@@ -39,143 +45,128 @@ def _uses_frame(problem: Problem) -> bool:
 
 def as_solved(problem: Problem) -> Working:
     """The default solver has the working variables, and one that the user names has theirs."""
+    if isinstance(problem.solver, AnnealedADMM) and behaves_as(problem.loss, Quadratic):
+        return Working.of_quadratic(problem)
     if problem.options.assisted:
         return Working.of(problem)
-    return Working(framed(problem) if _uses_frame(problem) else problem, Frame())
+    return Working(with_frame(problem) if _uses_frame(problem) else problem, Frame())
 
 
-class Lanes(NamedTuple):
-    """A batch in its solver's variables, or with nothing `varying`, one problem."""
-
-    problem: Problem
-    frame: Frame
-    varying: Varying
-    frames: Varying
-    width: int
-
-    @classmethod
-    def of(cls, problem: Problem, varying: Varying, width: int | None) -> "Lanes":
-        if not varying:
-            return cls(*as_solved(problem), {}, {}, 0)
-        (problem, frame), varying = across(as_solved, problem, varying)
-        frames, varying = _part(varying, "frame."), _part(varying, "problem.")
-        width = min(lane_count(varying), width or default_width(problem, varying))
-        problem = for_tiles(problem, varying, width) if problem.options.assisted else problem
-        return cls(problem, frame, varying, frames, width)
-
-    def each(self, job: Callable[..., Any], *lanes: Any) -> Any:
-        """`job(problem, ...)` of each lane."""
-        if not self.varying:
-            return job(self.problem, *lanes)
-        return jax.vmap(lambda own, *rest: job(with_lane(self.problem, own), *rest))(
-            self.varying, *lanes
-        )
-
-    def run(self, plan: Plan) -> Solution:
-        if not self.varying:
-            return run_solver(plan.of(self.problem))
-        batch = across(lambda own, plan: plan.of(own), self.problem, self.varying, plan)
-        return run_tiles(*batch, self.width)
-
-    def after(self, plan: Plan, before: Solution, new: Solution) -> tuple[Plan, Solution]:
-        """The next round and the result so far, once the round `plan` has given `new`."""
-        solution = self.each(lambda _, *both: rounds.joined(*both), before, new)
-        wanted, found = self.each(rounds.needs_check, plan, solution), rounds.unchecked(solution)
-        if not self.varying:
-            found = only_if(wanted, lambda: rounds.checked(self.problem, solution), found)
-        else:
-            found = self._checked(solution, wanted, found)
-        return self.each(rounds.following, plan, before, solution, found)
-
-    def _checked(self, solutions: Solution, wanted: Array, found: Any) -> Any:
-        """`found`, with the check of each wanted lane put in. Those run a tile at a time."""
-        order, total = jnp.nonzero(wanted, size=len(wanted))[0], jnp.sum(wanted)
-        # With no matrix to share, lanes gain little from each other, and all wait for the longest.
-        alone = not Frame.applies(self.problem.loss) and size(self.problem.x0) > _FEW_COORDINATES
-        width = 1 if alone and profile().cheap_loops else self.width
-
-        def some(turn: Array, found: Any) -> Any:
-            index = order[jnp.minimum(turn * width + jnp.arange(width), total - 1)]
-            tile = self._replace(varying=take(self.varying, index))
-            new = tile.each(rounds.checked, take(solutions, index))
-            return jax.tree.map(lambda old, new: old.at[index].set(new), found, new)
-
-        return jax.lax.fori_loop(0, -(-total // width), some, found)
-
-    def restored(self, solution: Solution) -> Solution:
-        if not self.varying:
-            return restored(self.frame, solution)
-        return jax.vmap(lambda own, sol: restored(with_lane(self.frame, own), sol))(
-            self.frames, solution
-        )
-
-
-def _for_lanes(tree: Any, varying: Varying) -> Any:
-    shape = (lane_count(varying),) if varying else ()
-    return jax.tree.map(lambda a: np.broadcast_to(a, shape + a.shape), tree)
-
-
-@program
-def _in_one_program(problem: Problem, varying: Varying, width: int | None) -> Solution:
-    lanes = Lanes.of(problem, varying, width)
-    start = Plan.first(problem), rounds.blank(problem)
-    if varying:
-        start = jax.tree.map(lambda a: jnp.broadcast_to(a, (lane_count(varying), *a.shape)), start)
-    if not problem.options.test.is_checked:
-        return lanes.restored(lanes.run(start[0]))
-    last = jax.lax.while_loop(
-        lambda now: jnp.any(now[0].number >= 0),
-        lambda now: lanes.after(*now, lanes.run(now[0])),
-        start,
-    )
-    return lanes.restored(last[1])
-
-
-@cold_program
-def _frames(problem: Problem, varying: Varying) -> tuple[Frame | None, Varying]:
+def with_frames(problem: Problem, varying: Varying) -> tuple[Problem, Varying]:
+    """With the frame of each lane worked out, so that the solve and its derivative share it."""
     if not varying:
-        return framed(problem).frame, {}
-    frame, own = across(lambda lane: framed(lane).frame, problem, varying)
-    return frame, {f"frame.{name}": leaf for name, leaf in own.items()}
+        return replace(problem, frame=prepare(stop_gradient(problem)).frame), varying
+    frame, own = across(lambda lane: with_frame(lane).frame, *stop_gradient((problem, varying)))
+    frames = {("frame", *place): leaf for place, leaf in own.items()}
+    return replace(problem, frame=frame), varying | frames
 
 
 @program
-def _round(problem: Problem, varying: Varying, width: int | None, plan: Plan) -> tuple[Any, ...]:
-    """What a round gives, that in the user's variables, and whether a first round is the last."""
-    lanes = Lanes.of(problem, varying, width)
-    new = lanes.run(plan)
-    return new, lanes.restored(new), jnp.all(lanes.each(rounds.is_settled, new))
+def _solve(problem: Problem, varying: Varying, width: int | None) -> Solution:
+    if not varying:
+        problem, frame = as_solved(problem)
+        return restore_solution(frame, Driver.of(problem, {}).run())
+    (problem, frame), varying = across(as_solved, problem, varying)
+    found = Driver.of(problem, under(varying, "problem")).run(width)
+    return jax.vmap(lambda own, sol: restore_solution(with_lane(frame, own), sol))(
+        under(varying, "frame"), found
+    )
 
 
-def _after(problem: Problem, varying: Varying, width: int | None, *rest: Any) -> tuple[Any, ...]:
-    lanes = Lanes.of(problem, varying, width)
-    plan, solution = lanes.after(*rest)
-    return plan, solution, lanes.restored(solution)
+@program
+def _first_round(given: Problem) -> tuple[Solution, Array, Lane]:
+    problem, frame = as_solved(given)
+    lane = Driver.of(problem, {}).first_round()
+    solution, is_final = judge_without_check(problem, finish(lane))
+    return restore_solution(frame, solution), is_final, lane
 
 
-# The check of a small table is a few short products, but a user's function may cost anything.
-_AFTER_TABLE, _AFTER_FUNCTION = cold_program(_after), program(_after)
+@program
+def _later_rounds(given: Problem, lane: Lane) -> Solution:
+    problem, frame = as_solved(given)
+    rounds = Plan.first(problem), blank(problem)
+    return restore_solution(frame, Driver.of(problem, {}).resume(rounds, lane)[0])
+
+
+@program
+def annealed_starts(problem: Problem, varying: Varying, refit: bool = False) -> PyTree:
+    """Where the passes of `AnnealedADMM` take each lane. All share what they can of its factor.
+
+    They leave a small error in every flat direction. A `refit` takes that out in a tenth of the
+    products that `NPG` would need.
+    """
+
+    def of_lane(own: Varying) -> PyTree:
+        lane, frame = as_solved(in_working_precision(with_lane(problem, own)))
+        loss, penalty = lane.loss, lane.penalty
+        x = cast(AnnealedADMM, lane.solver).anneal(loss, penalty, lane.x0)
+        if refit and (size := loss.gradient_scale(x)) is not None:
+            x = fit_on_face(loss, penalty, x, lane.options.tol * size / 2)
+        return frame.outward(x)
+
+    return jax.vmap(of_lane)(varying) if varying else of_lane({})
+
+
+def _solve_annealed(problem: Problem, varying: Varying, width: int | None) -> Solution:
+    """The passes have a fixed number, so they need no tiles. No later round repeats them."""
+    xs, work = annealed_starts(problem, varying, True), cast(AnnealedADMM, problem.solver).work
+    problem = replace(
+        problem, solver=replace(problem.solver, passes=0), x0=take(xs, 0) if varying else xs
+    )
+    found = solve(problem, varying and varying | vary(x0=xs), width)
+    return replace(found, stats=jax.tree.map(jnp.add, found.stats, work))
 
 
 def solve(problem: Problem, varying: Varying | None = None, width: int | None = None) -> Solution:
-    """Solve the problem, or every lane of `varying`, at most `width` at a time."""
+    """Solve the problem, or every lane of `varying`, at most `width` at a time.
+
+    The Newton check is half of the program. So an eager solve that may not need it pauses after
+    its first round, as for a checkpoint, and compiles the rest only if it must go on.
+    """
     varying = varying or {}
-    if is_traced((problem, varying)):
-        return as_one_batch(_in_one_program, problem, varying, width)
-    if is_staging():
-        return _in_one_program(problem, varying, width)
-    if problem.frame is None and _uses_frame(problem):
-        on_columns = Frame.applies(problem.loss) or problem.solver.splits
-        frame, frames = _frames(for_framing(problem), varying) if on_columns else (Frame(), {})
-        problem, varying = replace(problem, frame=frame), varying | frames
-    plan = _for_lanes(Plan.first(problem), varying)
-    new, result, settled = _round(problem, varying, width, plan)
-    if not problem.options.test.is_checked or settled:
-        return result
-    so_far = _for_lanes(rounds.blank(problem), varying)
-    after = _AFTER_TABLE if Frame.applies(problem.loss) else _AFTER_FUNCTION
-    while True:
-        plan, so_far, result = after(problem, varying, width, plan, so_far, new)
-        if np.all(np.asarray(plan.number) < 0):
-            return result
-        new = _round(problem, varying, width, plan)[0]
+    if isinstance(problem.solver, AnnealedADMM) and problem.solver.passes:
+        return _solve_annealed(problem, varying, width)
+    if is_traced((problem, varying)) and not has_effects(problem):
+        return as_one_batch(_solve, problem, varying, width)
+    problem = for_framing(problem) if problem.frame is None else problem
+    if varying or is_traced(problem) or is_staging() or not may_skip_check(problem):
+        return _solve(problem, varying, width)
+    solution, is_final, lane = _first_round(problem)
+    return solution if is_final else _later_rounds(problem, lane)
+
+
+@cold_program
+def _prefer_solve(proposed: Solution, solved: Solution) -> Solution:
+    """The solve's result, unless the proposal had converged. A full capacity stays noted."""
+    is_full = solved.converged & (proposed.status == Status.capacity_full.value)
+    solved = replace(solved, status=jnp.where(is_full, proposed.status, solved.status))
+    return select(proposed.converged, proposed, with_work_of(solved, proposed))
+
+
+def _settle_lane(problem: Problem, lane: tuple[Varying, Solution]) -> Solution:
+    own, proposed = lane
+    return _prefer_solve(proposed, solve(replace(with_lane(problem, own), x0=proposed.x)))
+
+
+def settle(problem: Problem, varying: Varying, proposed: Solution) -> Solution:
+    """A batch that a path follower or a search proposed, with its doubtful points decided.
+
+    Those methods have no Newton check. So a point that `confirm` did not pass becomes the start of
+    a solve, which has one. On a host only those lanes run, and most calls compile no solve at all.
+    """
+
+    def solve_all() -> Solution:
+        return jax.vmap(_prefer_solve)(proposed, solve(problem, varying | vary(x0=proposed.x)))
+
+    if is_traced(proposed):
+        return only_if(~jnp.all(proposed.converged), solve_all, proposed)
+    doubtful = np.flatnonzero(on_host(proposed.status))
+    if not len(doubtful):
+        return proposed
+    if not is_on_host(problem, varying):
+        return solve_all()
+    lanes = on_host((varying, proposed))
+    again = over_lanes(_settle_lane, problem, take(lanes, doubtful))
+    places = np.arange(len(proposed))
+    places[doubtful] = len(proposed) + np.arange(len(doubtful))
+    return take(join_trees([lanes[1], again]), places)

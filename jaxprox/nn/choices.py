@@ -7,9 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox.core.component import require_count
+from jaxprox.core.component import Stored, require_count
 from jaxprox.core.inputs import as_floating
-from jaxprox.core.trees import max_abs
 from jaxprox.engine.derivatives.smoothed import Relative, as_smoothing, tilt_size
 from jaxprox.engine.minimize import minimize
 from jaxprox.engine.problem import LossLike, PenaltyLike
@@ -18,6 +17,7 @@ from jaxprox.losses.with_args import with_args
 from jaxprox.nn.learnable import _Fixed
 from jaxprox.penalties.combining.per_leaf import as_penalty
 from jaxprox.penalties.sparsity.counting import largest
+from jaxprox.runtime.reductions import OUTLYING, largest_in_scale, max_abs
 
 _RELATIVE = Relative()
 
@@ -35,18 +35,26 @@ def _mask_forward(_: Any, scores: Array, k: int, smoothing: Any) -> tuple[Array,
 @_mask.def_bwd
 def _mask_backward(_: None, g: Array, moved: Any, scores: Array, k: int, smoothing: Any) -> Array:
     """The mask minimises `−⟨scores, x⟩`, which no common shift of the scores or of `g` changes."""
-    force = max_abs(scores - jnp.mean(scores))
-    tau = tilt_size(smoothing, jnp.where(force > 0, force, 1), g - jnp.mean(g))
+    least_kept = jnp.min(jnp.where(_mask(scores, k, smoothing) > 0, scores, jnp.inf))
+    lead, gaps = jnp.max(scores) - least_kept, jnp.abs(scores - least_kept)
+    # A masked score is so far below the others that it must not set the size of the tilt.
+    in_play = (gaps < jnp.inf) & (gaps <= jnp.maximum(largest_in_scale(gaps), OUTLYING * lead))
+
+    def remove_mean(v: Array) -> Array:
+        return jnp.where(in_play, v - jnp.mean(v, where=in_play), 0)
+
+    force, g = max_abs(remove_mean(scores)), jnp.where(in_play, g, 0)
+    tau = tilt_size(smoothing, jnp.where(force > 0, force, 1), remove_mean(g))
     return (_mask(scores + tau * g, k, smoothing) - _mask(scores - tau * g, k, smoothing)) / (
         2 * tau
     )
 
 
-class TopK(eqx.Module):
+class TopK(Stored):
     """Keeps exactly the `k` entries with the highest scores, and has a gradient in the scores.
 
     That is the gradient of `smoothing=` in `minimize`, in closed form. It acts on the last axis.
-    Ties go to the lowest index.
+    Ties go to the lowest index. A score masked with `-inf` or −1e9 changes no other gradient.
     """
 
     k: int = eqx.field(static=True)
@@ -71,9 +79,8 @@ class TopK(eqx.Module):
     ) -> Array:
         """`values`, with the rest set to zero. By default they are their own scores."""
         values = as_floating(values, "values")
-        return values * jnp.broadcast_to(
-            self.mask(values if scores is None else scores), values.shape
-        )
+        mask = jnp.broadcast_to(self.mask(values if scores is None else scores), values.shape)
+        return jnp.where((mask == 0) & jnp.isinf(values), 0, values) * mask
 
 
 def fenchel_young_loss(

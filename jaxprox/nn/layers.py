@@ -3,13 +3,12 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
-from jaxprox.core.component import require_count
+from jaxprox.core.component import Stored, require_count
 from jaxprox.core.trees import matmul
 from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.minimize import minimize, minimize_batch
@@ -19,7 +18,7 @@ from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.quadratic import Quadratic
 from jaxprox.nn.learnable import Learnable, _Fixed
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.combining.naming import named
+from jaxprox.penalties.combining.naming import find_parameter
 from jaxprox.penalties.constraints.affine import Affine
 from jaxprox.penalties.constraints.polyhedron import Polyhedron
 from jaxprox.penalties.sparsity.separable import L1
@@ -30,7 +29,7 @@ _LEAST_CURVATURE = 1e-3  # of `QuadraticProgram`, as a share of the mean
 def _trainable(penalty: Penalty, learn: Any, options: dict[str, Any]) -> Learnable:
     learnable = Learnable(penalty, learn)
     for name in learnable.raw if options.get("smoothing") is None else ():
-        term, field, _ = named(penalty, name, "learn")
+        term, field, _ = find_parameter(penalty, name, "learn")
         lead = (h for h in term.summands if getattr(h, "lam", None) is not None)
         if field == "lam" and next(lead).lam_only_chooses:
             warn_caller(
@@ -40,7 +39,7 @@ def _trainable(penalty: Penalty, learn: Any, options: dict[str, Any]) -> Learnab
     return learnable
 
 
-class SolveLayer(eqx.Module):
+class SolveLayer(Stored):
     """Maps one input to the minimiser of `loss(input) + penalty`. Use `jax.vmap` for a batch.
 
     Args:
@@ -75,7 +74,7 @@ class SolveLayer(eqx.Module):
         return self.solve(inputs).x
 
 
-class SparseCoding(eqx.Module):
+class SparseCoding(Stored):
     """Encodes a signal `y` as the minimiser of `½‖Dz − y‖² + penalty(z)`, and learns `D`.
 
     The atoms, which are the columns of `D`, keep unit norm. The layer takes one signal, or a
@@ -133,7 +132,7 @@ class SparseCoding(eqx.Module):
         return matmul(codes, self.dictionary.T)
 
 
-class QuadraticProgram(eqx.Module):
+class QuadraticProgram(Stored):
     """Maps `q` to the minimiser of `½xᵀQx + qᵀx` with `Gx ≤ h` and `Ax = b`, and learns the rest.
 
     As in OptNet (Amos and Kolter 2017), `Q = LLᵀ + εI` stays positive definite, and the set always

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox.core.component import Spec, parameters
+from jaxprox.core.component import Spec, Stored, parameters
 from jaxprox.core.trees import is_traced, replace
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.combining.naming import named
+from jaxprox.penalties.combining.naming import find_parameter
 from jaxprox.penalties.combining.sums import Composed
 from jaxprox.penalties.constraints.affine import Affine
 
@@ -72,14 +72,14 @@ def _continuous(term: Any) -> dict[str, tuple[Spec, Any]]:
 
 
 def _with(penalty: Penalty, name: str, value: Any) -> Penalty:
-    term, field, put = named(penalty, name, "learn")
+    term, field, put = find_parameter(penalty, name, "learn")
     is_matrix = isinstance(term, Affine) and field == "A"
     return put(term.with_matrix(value) if is_matrix else replace(term, **{field: value}))
 
 
-def _ranged(penalty: Penalty, name: str, later: Sequence[str]) -> tuple[Any, Any, Any]:
+def _value_and_range(penalty: Penalty, name: str, later: Sequence[str]) -> tuple[Any, Any, Any]:
     """A parameter's value and bounds. Those that are set `later` cannot bound it."""
-    term, field, _ = named(penalty, name, "learn")
+    term, field, _ = find_parameter(penalty, name, "learn")
     own, prefix = _continuous(term), name.removesuffix(field)
     if not eqx.is_array(own.get(field, (None, None))[1]):
         raise ValueError(
@@ -90,7 +90,7 @@ def _ranged(penalty: Penalty, name: str, later: Sequence[str]) -> tuple[Any, Any
     return own[field][1], *_range(field, own[field][0], known)
 
 
-class Learnable(eqx.Module):
+class Learnable(Stored):
     """A penalty or set whose named parameters train, and stay in their valid range.
 
     Calling it gives the penalty as it now stands. Its only arrays are the unconstrained `raw`
@@ -109,7 +109,7 @@ class Learnable(eqx.Module):
         names, template = sorted([learn] if isinstance(learn, str) else learn), penalty
         self.raw = {}
         for i, name in enumerate(names):
-            value, low, high = _ranged(penalty, name, names[i:])
+            value, low, high = _value_and_range(penalty, name, names[i:])
             if not is_traced((value, low, high)) and not _is_inside(value, low, high):
                 raise ValueError(f"{name} must start strictly inside its range, to be learned.")
             self.raw[name] = _unconstrain(jnp.asarray(value), low, high)
@@ -121,6 +121,6 @@ class Learnable(eqx.Module):
     def __call__(self) -> Penalty:
         penalty, names = self._template.value, sorted(self.raw)
         for i, name in enumerate(names):
-            bounds = _ranged(penalty, name, names[i:])[1:]
+            bounds = _value_and_range(penalty, name, names[i:])[1:]
             penalty = _with(penalty, name, _constrain(self.raw[name], *bounds))
         return penalty

@@ -64,7 +64,7 @@ def test_keep_best_ends_below_every_iterate():
 
     def excess(**options):
         loss = jp.LeastSquares(A, b)
-        sols = jp.multistart(loss, jp.L0(1.0, l2=0.1), starts, solver, trace=True, **options)
+        sols = jp.multistart(loss, jp.L0(3.0, l2=0.1), starts, solver, trace=True, **options)
         assert np.all(sols.converged)
         return sols.value - np.nanmin(sols.trace.value, axis=1)
 

@@ -190,3 +190,16 @@ def test_one_penalty_and_solver_serve_both_precisions():
             )
             assert sol.x.dtype == penalty.prox(sol.x).dtype == (np.float64 if wide else np.float32)
             close(sol.x, lasso(A, b, 2.0), 1e-3)
+
+
+@pytest.mark.slow
+def test_a_batch_of_several_pools_equals_one_tile():
+    A, b = regression(n=20, p=8)
+    problem = jp.LeastSquares(A, b), jp.L1(np.geomspace(0.01, 30, 301))
+    whole, pooled = (
+        jp.minimize_batch(*problem, None, jp.NPG(), in_axes=(None, {"lam": 0}, None), tile=tile)
+        for tile in (301, 2)
+    )
+    close(pooled.x, whole.x)
+    close(pooled.x[-40], lasso(A, b, problem[1].lam[-40].item()))
+    assert np.mean(np.asarray(pooled.steps) == np.asarray(whole.steps)) > 0.9
