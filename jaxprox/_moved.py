@@ -24,6 +24,9 @@ _FOLDERS = {
 }
 _MOVED = {
     "_closure": "core.closure",
+    "solvers.parts.broyden": "solvers.parts.metrics",
+    "losses.added": "losses.base",
+    "penalties.combining.around": "penalties.combining.transformed",
     "selection.optimality": "subsets.optimality",
     "selection.path": "paths.path",
     "selection.validated": "validation.result",
@@ -36,12 +39,13 @@ _MOVED = {
 
 
 _SPLIT_OFF = {"Sum": "jaxprox.penalties.combining.adding"}  # classes that left their module
+_RENAMED = {"Around": "Transformed"}
 
 
 def _found_in(module: str, name: str) -> Any:
     if name.startswith("__"):  # tools that walk `sys.modules` must not import anything
         raise AttributeError(name)
-    return getattr(importlib.import_module(_SPLIT_OFF.get(name, module)), name)
+    return getattr(importlib.import_module(_SPLIT_OFF.get(name, module)), _RENAMED.get(name, name))
 
 
 def keep_old_names() -> None:

@@ -59,11 +59,26 @@ class Split(NamedTuple):
     links: tuple[Link, ...] = ()
 
 
+class Combinators:
+    """What builds `h + g`, `h.of(K)`, `h.around(c)` and `h.blockwise()`.
+
+    Those need every kind of penalty, so `combining/` fills them in, and this file imports none.
+    """
+
+    add: ClassVar[Callable[..., "Penalty"]]
+    compose: ClassVar[Callable[..., "Penalty"]]
+    transform: ClassVar[Callable[..., "Penalty"]]
+    blockwise: ClassVar[Callable[..., "Penalty"]]
+
+
 class Penalty(Component):
     """Base class of penalties and sets. A subclass defines `__call__` and `prox`."""
 
     # Whether `lam` only decides the support, so that a solution has no derivative in it.
     lam_only_chooses: ClassVar[bool] = False
+    _definition: ClassVar[str] = (
+        "__call__ prox on _value _prox _project _contains terms strengths shrinkage candidate"
+    )
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:
@@ -95,29 +110,32 @@ class Penalty(Component):
 
     def __add__(self, other: Any) -> "Penalty":
         """The sum, with an exact prox if one is known. If not, it goes to a splitting solver."""
-        from jaxprox.penalties.combining.adding import added  # which needs every kind of penalty
-
-        return added(self, other) if isinstance(other, Penalty) else NotImplemented
+        return Combinators.add(self, other) if isinstance(other, Penalty) else NotImplemented
 
     def __radd__(self, other: Any) -> "Penalty":
         return self if isinstance(other, int) and other == 0 else NotImplemented  # for `sum`
 
     def of(self, K: Any, b: Any = None) -> "Penalty":
         """`x ↦ h(Kx − b)`, for a dense or sparse matrix `K`, or a linear function."""
-        from jaxprox.penalties.combining.sums import Composed
-
-        return Composed(self, K, b)
+        return Combinators.compose(self, K, b)
 
     def around(self, center: Any) -> "Penalty":
         """`x ↦ h(x − center)`. It keeps `h`'s prox, so what `h` makes zero is exactly `center`."""
-        from jaxprox.penalties.combining.around import Around
+        return Combinators.transform(self, center)
 
-        return Around(self, center)
+    def blockwise(self, size: int | None = None, axis: int = -1) -> "Penalty":
+        """The sum of `h` over blocks of `size` consecutive entries along `axis`, in each leaf.
+
+        With no size a block is the whole axis. So `L0(max_nonzero=2).blockwise(4)` is 2:4 sparsity,
+        and `Ball(1.0).blockwise(axis=0)` bounds each column. An array among the parameters of `h`
+        describes one block, and all the blocks share it.
+        """
+        return Combinators.blockwise(self, size, axis)
 
     @property
     def is_polyhedral(self) -> bool:
         """Whether it is convex and piecewise linear, and has `rows` that say so."""
-        return declares(self, "rows", "__call__", "prox", "_prox", "_project", "_value", "terms")
+        return declares(self, "rows")
 
     def multiplier(self, x: Array, ys: list[Array]) -> Array:
         """Its entry in `Solution.duals`, from the multipliers of its `rows`: a subgradient."""
@@ -156,59 +174,26 @@ class Penalty(Component):
 
     def in_units(self, units: PyTree) -> "Penalty":
         """`v ↦ h(units·v)`."""
-        return Rescaled(self, units)
+        return Combinators.transform(self, units=units)
 
     def _scaled_prox(self, v: PyTree, step: ArrayLike, units: PyTree) -> PyTree:
         """The `x` that minimises `h(x) + ‖x/units − v‖²/(2·step)`."""
-        return self.prox(otu.tree_mul(units, v), _steps(self, step, units))
+        return self.prox(otu.tree_mul(units, v), steps_in_units(self, step, units))
 
 
-def _steps(penalty: Penalty, step: Any, units: PyTree) -> PyTree:
+def check_prox_arguments(penalty: Penalty, x: PyTree, step: Any) -> None:
+    """In an eager call, raise if the penalty does not fit `x` or the step is negative."""
+    if not is_traced(x):
+        enforce(penalty, x)
+        steps = [] if is_traced(step) else jax.device_get(jax.tree.leaves(step))
+        if not all(np.min(one) >= 0 for one in steps):
+            raise ValueError(f"step must be non-negative, but is {step}.")
+
+
+def steps_in_units(penalty: Penalty, step: Any, units: PyTree) -> PyTree:
+    """The steps `step·units²` of the prox in `x`. Unless it is separable, all units are equal."""
     units = units if penalty.separable else flatten(units)[0]
     return jax.tree.map(lambda unit: step * unit * unit, units)
-
-
-class Rescaled(Penalty):
-    """`v ↦ h(units·v)`."""
-
-    penalty: Any
-    units: PyTree
-
-    def __call__(self, v: PyTree) -> Array:
-        return self.penalty(otu.tree_mul(self.units, v))
-
-    def prox(self, v: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        return otu.tree_div(self.penalty._scaled_prox(v, step, self.units), self.units)
-
-    def local_prox(self, v: PyTree, step: Array, solution: PyTree) -> PyTree:
-        if self.convex:
-            return self.prox(v, step)
-        x, solution = otu.tree_mul(self.units, v), otu.tree_mul(self.units, solution)
-        steps = _steps(self.penalty, step, self.units)
-        return otu.tree_div(self.penalty.local_prox(x, steps, solution), self.units)
-
-    def zeroing_lam(self, gradient: PyTree, steps: PyTree) -> Array:
-        steps = otu.tree_mul(otu.tree_mul(steps, self.units), self.units)
-        return self.penalty.zeroing_lam(otu.tree_div(gradient, self.units), steps)
-
-    def split(self) -> Split:
-        direct, links = self.penalty.split()
-        if not links:
-            return Split(self)
-        links = tuple(link.after(lambda v: otu.tree_mul(self.units, v)) for link in links)
-        return Split(direct and direct.in_units(self.units), links)
-
-    @property
-    def convex(self) -> bool:
-        return self.penalty.convex
-
-    @property
-    def constrains(self) -> bool:
-        return self.penalty.constrains or self.penalty.is_set
-
-    @property
-    def fixed_at_any_step(self) -> bool:
-        return self.penalty.fixed_at_any_step
 
 
 _NO_SHORTCUTS = {
@@ -226,7 +211,10 @@ class FlatPenalty(Penalty):
     _real_only: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
-        """A subclass with its own value or prox keeps none of the shortcuts around them."""
+        """A subclass with its own value or prox keeps none of the shortcuts around them.
+
+        That is the rule of `behaves_as`, for the methods that no caller asks about first.
+        """
         super().__init_subclass__(**options)
         if {"__call__", "prox"} & vars(cls).keys():
             for name, plain in _NO_SHORTCUTS.items():
@@ -242,12 +230,7 @@ class FlatPenalty(Penalty):
         return _value(canonical(self), as_variable(x))
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        x = as_variable(x)
-        if not is_traced(x):
-            enforce(self, x)
-            steps = [] if is_traced(step) else jax.device_get(jax.tree.leaves(step))
-            if not all(np.min(one) >= 0 for one in steps):
-                raise ValueError(f"step must be non-negative, but is {step}.")
+        check_prox_arguments(self, x := as_variable(x), step)
         return _prox(canonical(self), x, as_variable(step, "step"))
 
     def on(self, x: PyTree, groups: int | None = None) -> Self:
@@ -307,15 +290,15 @@ def _prox(penalty: FlatPenalty, x: PyTree, step: PyTree) -> PyTree:
     return unflatten(penalty.on(x)._prox(flatten(x), step), x)
 
 
-def weighted(parameter: Any, weights: Array | None) -> Array:
+def times_weights(parameter: Any, weights: Array | None) -> Array:
     return parameter if weights is None else parameter * weights
 
 
-def unweighted(flat: Any) -> Array | None:
+def free_mask(flat: Any) -> Array | None:
     """Where a `lam` for each coordinate or group, or a weight, is zero. One `lam` is never that."""
     if flat.weights is None and not flat.lam.ndim:
         return None
-    return weighted(flat.lam if flat.lam.ndim else 1, flat.weights) == 0
+    return times_weights(flat.lam if flat.lam.ndim else 1, flat.weights) == 0
 
 
 def as_mask(mask: Any, x: PyTree) -> PyTree | None:
@@ -345,6 +328,21 @@ def shrink(size: Array, threshold: Array) -> Array:
     return jnp.where((size <= threshold) & (threshold > 0), 0, size - threshold)
 
 
-def soft_threshold(v: Array, threshold: Array) -> Array:
+def _soft_threshold_by_sizes(v: Array, threshold: Array) -> Array:
     shrunk = with_magnitude(v, shrink(magnitude(v), threshold))
     return jnp.where(threshold == 0, v, shrunk) if is_complex(v) else shrunk
+
+
+@jax.custom_jvp
+def soft_threshold(v: Array, threshold: Array) -> Array:
+    """`sign(v)·max(|v| − threshold, 0)`. A clip is quickest, and `shrink` has the derivative."""
+    return (
+        _soft_threshold_by_sizes(v, threshold)
+        if is_complex(v)
+        else v - jnp.clip(v, -threshold, threshold)
+    )
+
+
+soft_threshold.defjvp(
+    lambda primals, tangents: jax.jvp(_soft_threshold_by_sizes, primals, tangents)
+)

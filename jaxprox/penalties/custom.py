@@ -11,11 +11,13 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprox.core.closure import Function
 from jaxprox.core.inputs import as_variable
-from jaxprox.core.trees import epsilon, max_abs, real_dtype, replace
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import real_dtype, replace
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import max_abs
 
 
-def _wrapped(function: Any, name: str) -> Function:
+def _as_function(function: Any, name: str) -> Function:
     if not callable(function):
         raise TypeError(f"{name} must be a function, but is a {type(function).__name__}.")
     return Function.of(function)
@@ -44,7 +46,7 @@ class CustomPenalty(Penalty):
     def __init__(
         self, value: Callable[[Any], Any], prox: Callable[[Any, Any], Any], *, convex: bool = False
     ) -> None:
-        self.value, self.proximal_map = _wrapped(value, "value"), _wrapped(prox, "prox")
+        self.value, self.proximal_map = _as_function(value, "value"), _as_function(prox, "prox")
         self.is_convex = convex
 
     def __call__(self, x: PyTree) -> Array:
@@ -77,11 +79,11 @@ class CustomSet(Penalty):
     is_convex: bool = eqx.field(static=True)
 
     def __init__(self, project: Callable[[Any], Any], *, convex: bool = False) -> None:
-        self.project, self.is_convex = _wrapped(project, "project"), convex
+        self.project, self.is_convex = _as_function(project, "project"), convex
 
     def __call__(self, x: PyTree) -> Array:
         x = as_variable(x)
-        inside = max_abs(otu.tree_sub(self.prox(x), x)) <= epsilon(x) ** 0.5 * max_abs(x)
+        inside = max_abs(otu.tree_sub(self.prox(x), x)) <= half_digits(x) * max_abs(x)
         return jnp.where(inside, 0, jnp.inf).astype(real_dtype(x))
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
@@ -92,6 +94,4 @@ class CustomSet(Penalty):
     def convex(self) -> bool:
         return self.is_convex
 
-    @property
-    def is_set(self) -> bool:
-        return True
+    is_set = True

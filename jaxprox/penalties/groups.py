@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.component import Component, data, static
+from jaxprox.core.component import Component, Stored, data, static
 from jaxprox.core.inputs import require_unmasked
 from jaxprox.core.spread import spread
 from jaxprox.core.trees import is_traced, size
@@ -87,7 +87,7 @@ class Groups(Component):
         return self.sum(jnp.ones_like(v.real))
 
 
-class Whole:
+class Whole(Stored):
     """All coordinates as one group, with the interface of `Groups`."""
 
     def sum(self, v: Array) -> Array:

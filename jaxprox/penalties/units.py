@@ -1,13 +1,16 @@
 """Penalties in rescaled variables `v = x/u`, with a unit `u` for each coordinate."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import epsilon, flatten, unflatten
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import flatten, unflatten
 from jaxprox.penalties.groups import Partition, norms
 
-_ROOT_STEPS = 60
+_ROOT_STEPS = 60  # a bound only: Newton's method rises to the root in a dozen steps or fewer
 
 
 def _power_of_two(exponent: Array) -> Array:
@@ -32,43 +35,50 @@ def relative(units: Array, groups: Partition) -> tuple[Array, Array]:
     return jnp.maximum(units / groups.expand(top), jnp.finfo(units.dtype).tiny ** 0.4), top
 
 
+def _toward_sphere(t: Array, a: Array, base: Array, rate: Array, groups: Partition) -> Array:
+    """Newton's step from `t` on `1/‖a/(base + rate·t)‖ = 1`, for each group."""
+    divisor = base + rate * groups.expand(t)
+    divisor = jnp.where(divisor > 0, divisor, 1)
+    squares = jnp.square(a / divisor)
+    total, slope = groups.sum(squares), groups.sum(squares * (rate / divisor))
+    moves = (slope > 0) & ((total > 1) | (t > 0))
+    total, slope = jnp.where(moves, total, 1), jnp.where(moves, slope, 1)
+    return jnp.maximum(t + (jnp.sqrt(total) - 1) * total / slope, 0)
+
+
+@jax.custom_jvp
+def _as_root(t: Array, given: list[Array], groups: Partition) -> Array:
+    """`t`, with its derivative in `given`. At the root, a Newton step has the root's derivative."""
+    return t
+
+
+@_as_root.defjvp
+def _as_root_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    t, (_, given, groups) = _as_root(*primals), primals
+
+    def step(a: Array, base: Array, rate: Array) -> Array:
+        return _toward_sphere(t, a, base, rate, groups)
+
+    return t, jax.jvp(step, given, tangents[1])[1]
+
+
 def onto_sphere(a: Array, base: Array, rate: Array, groups: Partition) -> Array:
     """For each group, the least `t ≥ 0` with `‖a/(base + rate·t)‖ ≤ 1`.
 
     `1/‖·‖` is concave in `t`, so Newton's method rises to the root from a bound below it.
     """
-
-    def newton(t: Array, a: Array, base: Array, rate: Array) -> Array:
-        divisor = base + rate * groups.expand(t)
-        divisor = jnp.where(divisor > 0, divisor, 1)
-        squares = jnp.square(a / divisor)
-        total, slope = groups.sum(squares), groups.sum(squares * (rate / divisor))
-        moves = (slope > 0) & ((total > 1) | (t > 0))
-        total, slope = jnp.where(moves, total, 1), jnp.where(moves, slope, 1)
-        return jnp.maximum(t + (jnp.sqrt(total) - 1) * total / slope, 0)
-
-    given = jnp.broadcast_arrays(a, base, rate)
+    given = list(jnp.broadcast_arrays(a, base, rate))
     a, base, rate = jax.lax.stop_gradient(given)
     first = jnp.maximum(
         groups.max((a - base) / rate), (norms(a, groups) - groups.max(base)) / groups.max(rate)
     )
     first = jnp.where(first > 0, first, 0)
     t = jax.lax.while_loop(
-        lambda c: jnp.any(c[0] > c[1] * (1 + epsilon(a) ** 0.5)) & (c[2] < _ROOT_STEPS),
-        lambda c: (jnp.maximum(newton(c[0], a, base, rate), c[0]), c[0], c[2] + 1),
+        lambda c: jnp.any(c[0] > c[1] * (1 + half_digits(a))) & (c[2] < _ROOT_STEPS),
+        lambda c: (jnp.maximum(_toward_sphere(c[0], a, base, rate, groups), c[0]), c[0], c[2] + 1),
         (first, jnp.full_like(first, -1), 0),
     )[0]
-
-    @jax.custom_jvp
-    def root(t: Array, *given: Array) -> Array:
-        return t
-
-    @root.defjvp
-    def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-        t = root(*primals)  # at the root, a Newton step has the root's derivative
-        return t, jax.jvp(lambda *given: newton(t, *given), primals[1:], tangents[1:])[1]
-
-    return root(t, *given)
+    return _as_root(t, given, groups)
 
 
 def onto_weighted_simplex(y: Array, total: Array, units: Array) -> Array:
@@ -78,15 +88,17 @@ def onto_weighted_simplex(y: Array, total: Array, units: Array) -> Array:
     """
     rate = jnp.square(jnp.maximum(units / jnp.max(units), jnp.finfo(units.dtype).tiny ** 0.4))
 
-    def lowered(y: Array, total: Array, used: Array) -> Array:
+    def lower_to_total(y: Array, total: Array, used: Array) -> Array:
         share = jnp.where(used, rate, 0) / jnp.sum(jnp.where(used, rate, 0))
         return jnp.where(used, y - share * (jnp.sum(jnp.where(used, y, 0)) - total), 0)
 
     def drop(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = (lowered(*jax.lax.stop_gradient((y, total)), carry[0]) > 0) & carry[0]
+        kept = (lower_to_total(*jax.lax.stop_gradient((y, total)), carry[0]) > 0) & carry[0]
         kept = jnp.where(jnp.any(kept), kept, carry[0])
         return kept, jnp.any(kept != carry[0])
 
     used = jax.lax.while_loop(lambda c: c[1], drop, (jnp.ones(y.shape, bool), jnp.array(True)))[0]
-    x = jnp.maximum(lowered(lowered(y, total, used), total, used), 0)  # twice, for what cancelled
+    x = jnp.maximum(
+        lower_to_total(lower_to_total(y, total, used), total, used), 0
+    )  # twice, for what cancelled
     return x * (total / jnp.sum(x))

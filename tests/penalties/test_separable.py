@@ -8,6 +8,7 @@ import pytest
 from problems import close
 
 import jaxprox as jp
+from jaxprox.penalties.sparsity.counting import largest
 
 GRID = np.append(np.linspace(-8, 8, 32_001), 0)
 STEPS = [0.05, 1.0, 2.7, 3.0, 40.0]
@@ -97,3 +98,16 @@ def test_unpenalised_coordinates_are_not_counted():
     penalty = jp.L0(max_nonzero=1, weights=[0, 1, 1])
     assert penalty.prox([0.1, 2.0, 3.0], 1.0).tolist() == [0.1, 0, 3]
     assert penalty([1.0, 1.0, 1.0]) == np.inf
+
+
+@pytest.mark.parametrize("device", ["cpu", "gpu"])
+@pytest.mark.parametrize("length", [5, 43])
+def test_the_largest_scores_are_those_of_a_stable_sort(length, device):
+    rng = np.random.default_rng(0)
+    scores = rng.choice([-np.inf, -1, -0.0, 0, 1e-30, 1, 2, np.inf], (200, length))
+    scores[100:] = rng.normal(size=(100, length))
+    counts = rng.integers(0, length + 2, 200)
+    with jp.device_profile(device):
+        found = jax.vmap(largest)(scores, counts)
+    ranks = np.argsort(np.argsort(-scores, kind="stable"))
+    assert np.array_equal(found, ranks < counts[:, None])

@@ -30,10 +30,11 @@ def _terms(whole: Any) -> list[tuple[Any, Put]]:
 
 
 def _inside(term: Any, put: Put, path: str) -> Iterator[Named]:
-    return (one._replace(put=lambda h, one=one: put(one.put(h))) for one in _found(term, path))  # type: ignore[misc]
+    return (one._replace(put=lambda h, one=one: put(one.put(h))) for one in _find_all(term, path))  # type: ignore[misc]
 
 
-def _found(whole: Any, path: str) -> Iterator[Named]:
+def _find_all(whole: Any, path: str) -> Iterator[Named]:
+    """Every parameter that `path` could name, each with the way to put back a changed owner."""
     first, _, rest = path.partition(".")
     if rest and first.isdigit():
         for term, put in _terms(whole)[int(first) : int(first) + 1]:
@@ -47,9 +48,9 @@ def _found(whole: Any, path: str) -> Iterator[Named]:
             yield from _inside(term, put, path)
 
 
-def named(whole: Any, path: str, asker: str) -> Named:
+def find_parameter(whole: Any, path: str, asker: str) -> Named:
     """`path` is a name such as `"b"`, or with the place of a term in a sum, `"1.b"`."""
-    found = list(_found(whole, path))
+    found = list(_find_all(whole, path))
     found = [one for one in found if getattr(one.owner, one.field) is not None] or found[:1]
     if not found:
         raise ValueError(f"{asker} names {path!r}, which {whole!r} does not have.")

@@ -16,7 +16,7 @@ from jaxprox.penalties.base import Penalty, Split, as_mask
 from jaxprox.penalties.sparsity.separable import Zero
 
 
-def _is_part(node: Any) -> bool:
+def is_part(node: Any) -> bool:
     return node is None or isinstance(node, Penalty)
 
 
@@ -30,14 +30,14 @@ class PerLeaf(Penalty):
     penalties: PyTree
 
     def __init__(self, penalties: PyTree) -> None:
-        if not all(map(_is_part, jax.tree.leaves(penalties, is_leaf=_is_part))):
+        if not all(map(is_part, jax.tree.leaves(penalties, is_leaf=is_part))):
             raise TypeError(f"penalty must be a Penalty or a tree of them, but is {penalties!r}.")
         self.penalties = penalties
 
     def map_parts(self, apply: Callable[..., Any], x: PyTree, *others: PyTree) -> PyTree:
         """`apply(penalty, part of x, ...)` for each part that has coordinates."""
         structure: Any
-        parts, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
+        parts, structure = jax.tree.flatten(self.penalties, is_leaf=is_part)
         try:
             pieces = [structure.flatten_up_to(tree) for tree in (x, *others)]
         except ValueError:
@@ -94,7 +94,7 @@ class PerLeaf(Penalty):
 
     def split(self) -> Split:
         structure: Any
-        parts, structure = jax.tree.flatten(self.penalties, is_leaf=_is_part)
+        parts, structure = jax.tree.flatten(self.penalties, is_leaf=is_part)
         splits = [Split(None) if part is None else part.split() for part in parts]
         links = tuple(
             link.after(functools.partial(lambda i, x: structure.flatten_up_to(x)[i], i))
@@ -118,7 +118,7 @@ class PerLeaf(Penalty):
         return all(part.is_set for part in self._parts())
 
     def _parts(self) -> list[Penalty]:
-        return [part for part in jax.tree.leaves(self.penalties, is_leaf=_is_part) if part]
+        return [part for part in jax.tree.leaves(self.penalties, is_leaf=is_part) if part]
 
     @property
     def convex(self) -> bool:

@@ -11,16 +11,14 @@ from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxprox.core.closure import hoist_closures
 from jaxprox.core.component import Condition, Parameter, all_conditions, data, parameter, static
-from jaxprox.core.inputs import as_data, as_variable
-from jaxprox.core.sparse import is_sparse
+from jaxprox.core.inputs import as_data, as_variable, is_sparse
+from jaxprox.core.tolerances import half_digits, third_of_digits, vanishing
 from jaxprox.core.trees import (
     Linear,
     arbitrary,
-    epsilon,
     from_reals,
     is_complex,
     matmul,
-    max_abs,
     real_dtype,
     replace,
     size,
@@ -29,8 +27,9 @@ from jaxprox.core.trees import (
 )
 from jaxprox.losses.matrices import as_linear_map, as_operator
 from jaxprox.losses.operators import MatrixFree, Operator
-from jaxprox.penalties.base import Link, Penalty, Split
+from jaxprox.penalties.base import Combinators, Link, Penalty, Split
 from jaxprox.qp.form import Rows
+from jaxprox.runtime.reductions import max_abs
 
 
 def is_constraining(penalty: Penalty) -> bool:
@@ -48,14 +47,19 @@ def _linked_value(link: Link, x: PyTree) -> Array:
     penalty, image = link.penalty, link.image(x)
     if not is_constraining(penalty):
         return penalty(image)
-    inside, v = penalty.prox(image, epsilon(x) ** 2), to_reals(x)
+    inside, v = penalty.prox(image, vanishing(x)), to_reals(x)
     times = jax.linearize(lambda v: to_reals(link.image(from_reals(v, x))), v)[1]
     size = jnp.abs(to_reals(image)) + row_sizes(times, jnp.full_like(v, max_abs(v)))
-    near = jnp.all(jnp.abs(to_reals(otu.tree_sub(inside, image))) <= epsilon(x) ** 0.4 * size)
+    near = jnp.all(jnp.abs(to_reals(otu.tree_sub(inside, image))) <= third_of_digits(x) / 3 * size)
     return jnp.where(near, penalty(inside), jnp.inf)
 
 
-def _held(parts: Sequence[Any]) -> tuple[int | None, Any, tuple[Any, ...]]:
+def bracketed(penalty: Penalty) -> str:
+    """Its `repr`, ready for a method call to follow."""
+    return repr(penalty) if len(penalty.summands) == 1 else f"({penalty!r})"
+
+
+def _take_lead(parts: Sequence[Any]) -> tuple[int | None, Any, tuple[Any, ...]]:
     """The first part that has a `lam`, that `lam`, and the parts without it."""
     lead = next((i for i, h in enumerate(parts) if getattr(h, "lam", None) is not None), None)
     rest = tuple(replace(h, lam=None) if i == lead else h for i, h in enumerate(parts))
@@ -75,7 +79,7 @@ class Combined(Penalty):
     _lead: int | None = static()
 
     def _hold(self, *parts: Any) -> None:
-        self._lead, self.lam, self._parts = _held(parts)
+        self._lead, self.lam, self._parts = _take_lead(parts)
 
     @property
     def parts(self) -> tuple[Any, ...]:
@@ -89,7 +93,7 @@ class Combined(Penalty):
         return self._lead is not None and self._parts[self._lead].lam_only_chooses
 
     def with_part(self, place: int, part: Penalty) -> Self:
-        lead, lam, parts = _held([part if i == place else h for i, h in enumerate(self.parts)])
+        lead, lam, parts = _take_lead([part if i == place else h for i, h in enumerate(self.parts)])
         return replace(self, _lead=lead, lam=lam, _parts=parts)
 
     @property
@@ -189,8 +193,7 @@ class Composed(Combined):
         self.b = b[:, 0] if b is not None and b.shape == (rows, 1) else b
 
     def __repr__(self) -> str:
-        h, K = self.parts[0], getattr(self.K, "shape", "function")
-        shown = repr(h) if len(h.summands) == 1 else f"({h!r})"
+        shown, K = bracketed(self.parts[0]), getattr(self.K, "shape", "function")
         return f"{shown}.of(K={K}{'' if self.b is None else f', b={self.b.shape}'})"
 
     def image(self, x: PyTree) -> PyTree:
@@ -236,8 +239,11 @@ class Composed(Combined):
             v = arbitrary(to_reals(x))
             one, none, back = (to_reals(self.image(from_reals(t * v, x))) for t in (1, 0, -2))
             error = max_abs(2 * one + back - 3 * none)
-            yield error <= epsilon(x) ** 0.5 * max_abs((one, none)), "K must be a linear function"
+            yield error <= half_digits(x) * max_abs((one, none)), "K must be a linear function"
 
     def hoisted(self, x: PyTree) -> "Composed":
         image = otu.tree_zeros_like(jax.eval_shape(self.image, x))
         return replace(self, K=hoist_closures(self.K, x), _parts=hoist_closures(self._parts, image))
+
+
+Combinators.compose = Composed

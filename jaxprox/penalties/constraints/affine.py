@@ -17,11 +17,9 @@ from jaxprox.core.trees import (
     epsilon,
     flatten,
     gather,
-    inner,
     is_complex,
     is_traced,
     matmul,
-    max_abs,
     real_dtype,
     replace,
     scatter,
@@ -31,6 +29,7 @@ from jaxprox.penalties.constraints.sets import Set, slack
 from jaxprox.penalties.units import powers_of_two
 from jaxprox.qp.form import Rows
 from jaxprox.runtime import linalg
+from jaxprox.runtime.reductions import inner, max_abs
 
 
 class OneEquation(Set):

@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, static
 from jaxprox.core.roots import increasing_root
-from jaxprox.core.trees import epsilon, flatten, inner, max_abs, replace, stop_gradient
+from jaxprox.core.trees import epsilon, flatten, replace, stop_gradient
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import (
     bound,
@@ -23,6 +23,7 @@ from jaxprox.penalties.constraints.affine import Hyperplane, OneEquation
 from jaxprox.penalties.constraints.sets import Box, slack
 from jaxprox.penalties.constraints.simplex import Simplex
 from jaxprox.qp.form import Rows
+from jaxprox.runtime.reductions import inner, max_abs
 
 
 class BoxSection(OneEquation):

@@ -72,9 +72,7 @@ class SparseSimplex(Set):
     def _contains(self, v: Array) -> Array:
         return _on_simplex(v, self.total) & (jnp.count_nonzero(v) <= self.max_nonzero)
 
-    @property
-    def convex(self) -> bool:
-        return False
+    convex = False
 
 
 class L0OnSimplex(FlatPenalty):
@@ -118,13 +116,8 @@ class L0OnSimplex(FlatPenalty):
         v = jnp.where(kept, v, jax.lax.stop_gradient(jnp.min(v)))
         return unflatten(_onto_simplex(v, flat.total, kept), x)
 
-    @property
-    def constrains(self) -> bool:
-        return True
-
-    @property
-    def fixed_at_any_step(self) -> bool:
-        return True
+    constrains = True
+    fixed_at_any_step = True
 
 
 class L1Ball(Set):

@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, parameter, static
 from jaxprox.core.trees import flatten, replace, unflatten
-from jaxprox.penalties.base import FlatPenalty, Penalty, Pieces, Rescaled, as_mask
+from jaxprox.penalties.base import FlatPenalty, Penalty, Pieces, as_mask
 from jaxprox.penalties.bounds import (
     bound,
     bounds_in_units,
@@ -121,8 +121,8 @@ class Bounded(FlatPenalty):
 
     def in_units(self, units: PyTree) -> Penalty:
         inner = self.inner.in_units(units)
-        if isinstance(inner, Rescaled):
-            return Rescaled(self, units)
+        if type(inner) is not type(self.penalty):  # it cannot take them into its own parameters
+            return super().in_units(units)
         bounds = bounds_in_units(self, units)
         return replace(self, penalty=replace(inner, lam=None), lam=inner.lam, **bounds)
 
@@ -134,10 +134,5 @@ class Bounded(FlatPenalty):
     def separable(self) -> bool:
         return self.penalty.separable
 
-    @property
-    def constrains(self) -> bool:
-        return True
-
-    @property
-    def fixed_at_any_step(self) -> bool:
-        return True
+    constrains = True
+    fixed_at_any_step = True

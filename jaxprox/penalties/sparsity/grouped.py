@@ -9,7 +9,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, data, parameter
 from jaxprox.core.trees import flatten, replace, unflatten
-from jaxprox.penalties.base import FlatPenalty, as_mask, magnitude, shrink, unweighted, weighted
+from jaxprox.penalties.base import FlatPenalty, as_mask, free_mask, magnitude, shrink, times_weights
 from jaxprox.penalties.constraints.sets import Box, Groupwise
 from jaxprox.penalties.groups import Groups, norms, root
 from jaxprox.penalties.sparsity.counting import Budget, count_conditions, optional_minimum
@@ -31,7 +31,7 @@ class Grouped(FlatPenalty):
 
     @property
     def strengths(self) -> Array:
-        return weighted(self.lam, self.weights)
+        return times_weights(self.lam, self.weights)
 
     def norms(self, v: Array) -> Array:
         return root(self.groups.sum((v * jnp.conj(v)).real))
@@ -50,7 +50,7 @@ class GroupNorms(Grouped):
 
     def free_coordinates(self, x: PyTree) -> PyTree | None:
         flat = self.on(x)
-        free = unweighted(flat)
+        free = free_mask(flat)
         return None if free is None else as_mask(flat.groups.expand(free), x)
 
     nearest_units = staticmethod(powers_of_two)
@@ -66,9 +66,7 @@ class GroupNorms(Grouped):
         share = jnp.where(base > 0, t / jnp.where(base > 0, t + base, 1), 1)
         return unflatten(flatten(units) * w * share, v)
 
-    @property
-    def convex(self) -> bool:
-        return True
+    convex = True
 
 
 class GroupL1(GroupNorms):
@@ -135,7 +133,7 @@ class GroupL0(Grouped):
     def ridge(self) -> Any:
         """After `on`: the curvature that `l2` gives each coordinate."""
         weights = None if self.weights is None else self.groups.expand(self.weights)
-        return 0 if self.l2 is None else 2 * weighted(self.l2, weights)
+        return 0 if self.l2 is None else 2 * times_weights(self.l2, weights)
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         available: Any = self.groups.count
@@ -163,8 +161,12 @@ class GroupL0(Grouped):
             weights = jnp.where(present, 1 if weights is None else weights, 0)
         return Budget(self.strengths, weights, self.min_groups, self.max_groups)
 
+    def shrinkage(self, v: Array) -> Array:
+        """The ℓ2 term of each coordinate."""
+        return self.ridge * (v * jnp.conj(v)).real / 2
+
     def _value(self, v: Array) -> Array:
-        active, ridge = self.groups.any(v != 0), jnp.sum(self.ridge * (v * jnp.conj(v)).real) / 2
+        active, ridge = self.groups.any(v != 0), jnp.sum(self.shrinkage(v))
         if self.within is None:
             return ridge + self.budget.value(active, True)
         may_be_zero = self.within._contains(jnp.zeros_like(v), self.groups)

@@ -9,15 +9,15 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, parameter
 from jaxprox.core.spread import spread
-from jaxprox.core.trees import flatten, is_complex, replace, size, sums, unflatten
+from jaxprox.core.trees import flatten, is_complex, replace, size, unflatten
 from jaxprox.penalties.base import (
     FlatPenalty,
     Pieces,
     as_mask,
+    free_mask,
     magnitude,
     soft_threshold,
-    unweighted,
-    weighted,
+    times_weights,
 )
 from jaxprox.penalties.bounds import (
     bound,
@@ -29,6 +29,7 @@ from jaxprox.penalties.bounds import (
 )
 from jaxprox.penalties.sparsity.counting import Budget, count_conditions, optional_minimum
 from jaxprox.penalties.units import powers_of_two
+from jaxprox.runtime.reductions import sums
 
 
 class L0(FlatPenalty):
@@ -89,20 +90,20 @@ class L0(FlatPenalty):
 
     @property
     def budget(self) -> Budget:
-        price = weighted(self.lam, self.weights)
+        price = times_weights(self.lam, self.weights)
         return Budget(price, self.weights, self.min_nonzero, self.max_nonzero)
 
     def shrinkage(self, v: Array) -> Array:
         """The ℓ1 and ℓ2 terms of each coordinate, or infinity for a nonzero outside its box."""
         size = magnitude(v)
-        terms = weighted(size * (self.l1 + self.l2 * size), self.weights)
+        terms = times_weights(size * (self.l1 + self.l2 * size), self.weights)
         return jnp.where((v == 0) | is_between(v, self.lower, self.upper), terms, jnp.inf)
 
     def terms(self, v: Array) -> Array:
         return self.shrinkage(v) + jnp.where(v != 0, self.budget.price, 0)
 
     def pieces(self) -> Pieces:
-        return [(weighted(self.l1, self.weights), 2 * weighted(self.l2, self.weights))]
+        return [(times_weights(self.l1, self.weights), 2 * times_weights(self.l2, self.weights))]
 
     def _value(self, v: Array) -> Array:
         if self.separable and self.budget.price.ndim == 0:  # a count is exact in any order
@@ -116,8 +117,8 @@ class L0(FlatPenalty):
         """The best nonzero value of each coordinate, and `step` times its lead over zero."""
         if is_complex(v) and jax.tree.leaves((self.lower, self.upper)):
             raise TypeError("L0: lower and upper need a real x, but x is complex.")
-        threshold = step * weighted(self.l1, self.weights)
-        stiffness = 1 + 2 * step * weighted(self.l2, self.weights)
+        threshold = step * times_weights(self.l1, self.weights)
+        stiffness = 1 + 2 * step * times_weights(self.l2, self.weights)
         z = clip(soft_threshold(v, threshold) * (1 / stiffness), self.lower, self.upper)
         return z, (jnp.conj(z) * (v - 0.5 * stiffness * z)).real - threshold * magnitude(z)
 
@@ -130,17 +131,15 @@ class L0(FlatPenalty):
         kept = flat.budget.stays(flatten(solution) != 0)
         return unflatten(jnp.where(kept, flat.candidate(flatten(x), step)[0], 0), x)
 
-    @property
-    def fixed_at_any_step(self) -> bool:
-        return True
+    fixed_at_any_step = True
 
     def free_coordinates(self, x: PyTree) -> PyTree | None:
         flat = self.on(x)
-        if (free := unweighted(flat)) is None:
+        if (free := free_mask(flat)) is None:
             return None
         # A `lam` of zero leaves the other terms, and the count. A weight of zero leaves neither.
         free &= (flat.l1 == 0) & (flat.l2 == 0) & self.separable
-        free |= weighted(1, flat.weights) == 0
+        free |= times_weights(1, flat.weights) == 0
         return as_mask(free & is_unbounded(flat, flatten(x)), x)
 
     def nearest_units(self, wanted: PyTree) -> PyTree:

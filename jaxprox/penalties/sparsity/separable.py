@@ -13,14 +13,15 @@ from jaxprox.penalties.base import (
     FlatPenalty,
     Pieces,
     as_mask,
+    free_mask,
     magnitude,
     shrink,
     soft_threshold,
-    unweighted,
-    weighted,
+    times_weights,
     with_magnitude,
 )
 from jaxprox.qp.form import Rows
+from jaxprox.runtime.reductions import total
 
 
 class Separable(FlatPenalty):
@@ -33,14 +34,12 @@ class Separable(FlatPenalty):
     def pieces(self) -> Pieces: ...
 
     def _value(self, v: Array) -> Array:
-        return jnp.sum(self.terms(v))
+        return total(self.terms(v))
 
     def nearest_units(self, wanted: PyTree) -> PyTree:
         return wanted
 
-    @property
-    def separable(self) -> bool:
-        return True
+    separable = True
 
 
 class Zero(Separable):
@@ -61,13 +60,8 @@ class Zero(Separable):
     def in_units(self, units: PyTree) -> "Zero":
         return self
 
-    @property
-    def is_set(self) -> bool:
-        return True
-
-    @property
-    def convex(self) -> bool:
-        return True
+    is_set = True
+    convex = True
 
 
 class Weighted(Separable):
@@ -80,14 +74,14 @@ class Weighted(Separable):
 
     @property
     def strengths(self) -> Array:
-        return weighted(self.lam, self.weights)
+        return times_weights(self.lam, self.weights)
 
     def entry_lams(self, gradient: Array, step: Array) -> Array:
         """For each coordinate, the least `lam·weight` at which a step from zero stays at zero."""
         return jnp.abs(gradient)
 
     def free_coordinates(self, x: PyTree) -> PyTree | None:
-        return as_mask(unweighted(self.on(x)), x)
+        return as_mask(free_mask(self.on(x)), x)
 
 
 class Folded(Weighted):
@@ -111,9 +105,7 @@ class Folded(Weighted):
         shrunk = soft_threshold(flatten(x), step * slope)
         return unflatten(shrunk / jnp.where(stiffness == 0, 1, stiffness), x)
 
-    @property
-    def fixed_at_any_step(self) -> bool:
-        return True
+    fixed_at_any_step = True
 
 
 class L1(Weighted):
@@ -138,11 +130,9 @@ class L1(Weighted):
         return [Rows(None, 0, 0, price, price)]
 
     def in_units(self, units: PyTree) -> "L1":
-        return replace(self, weights=weighted(flatten(units), self.on(units).weights))
+        return replace(self, weights=times_weights(flatten(units), self.on(units).weights))
 
-    @property
-    def convex(self) -> bool:
-        return True
+    convex = True
 
 
 class ElasticNet(Weighted):
@@ -168,9 +158,7 @@ class ElasticNet(Weighted):
         # No finite λ zeroes a ridge solution; the floor gives the one that nearly does.
         return jnp.abs(gradient) / jnp.where(self.l1_ratio > 0, self.l1_ratio, 1e-3)
 
-    @property
-    def convex(self) -> bool:
-        return True
+    convex = True
 
 
 class MCP(Folded):

@@ -14,7 +14,7 @@ from jaxprox.core.trees import flatten, real_dtype, replace, size
 from jaxprox.penalties.base import FlatPenalty, magnitude, with_magnitude
 from jaxprox.penalties.structured.taut_string import taut_string
 
-_FALSE_DISCOVERIES = 0.1
+_FALSE_DISCOVERIES = 0.1  # the rate that the default sequence controls on orthogonal columns
 
 
 def _order(sizes: Array) -> Array:
@@ -64,6 +64,4 @@ class Slope(FlatPenalty):
         sizes = -jnp.sort(-jnp.abs(flatten(gradient)))
         return jnp.max(jnp.cumsum(sizes) / jnp.cumsum(self.on(gradient).sequence))
 
-    @property
-    def convex(self) -> bool:
-        return True
+    convex = True

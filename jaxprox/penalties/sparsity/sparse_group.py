@@ -12,7 +12,7 @@ from jaxprox.penalties.base import magnitude, shrink, soft_threshold
 from jaxprox.penalties.groups import Groups, norms
 from jaxprox.penalties.sparsity.grouped import GroupNorms
 
-_ROOT_STEPS = 50
+_ROOT_STEPS = 50  # Newton steps. Each passes at least one kink, and the last few are quadratic.
 
 
 class SparseGroupL1(GroupNorms):

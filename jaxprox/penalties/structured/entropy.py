@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.component import Parameter, parameter
+from jaxprox.core.tolerances import vanishing
 from jaxprox.penalties.base import FlatPenalty
 
 
@@ -42,14 +43,9 @@ class Entropy(FlatPenalty):
 
     def _prox(self, v: Array, step: Array) -> Array:
         """`s·ω(v/s − 1 − log s)` with `s = step·λ`."""
-        felt = step * self.lam > jnp.finfo(v.dtype).eps ** 2 * jnp.abs(v)
+        felt = step * self.lam > vanishing(v) * jnp.abs(v)
         s = jnp.where(felt, step * self.lam, 1)
         return jnp.where(felt, s * _omega(v / s - 1 - jnp.log(s)), jnp.where(v > 0, v, 0))
 
-    @property
-    def convex(self) -> bool:
-        return True
-
-    @property
-    def separable(self) -> bool:
-        return True
+    convex = True
+    separable = True

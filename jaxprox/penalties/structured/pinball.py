@@ -29,10 +29,5 @@ class Pinball(FlatPenalty):
         flat = self.on(x)
         return [Rows(None, 0, 0, flat.weights * flat.quantile, flat.weights * (1 - flat.quantile))]
 
-    @property
-    def convex(self) -> bool:
-        return True
-
-    @property
-    def separable(self) -> bool:
-        return True
+    convex = True
+    separable = True

@@ -12,10 +12,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter
-from jaxprox.core.trees import epsilon, flatten, inner, matmul, max_abs, unflatten
+from jaxprox.core.tolerances import vanishing
+from jaxprox.core.trees import epsilon, flatten, matmul, unflatten
 from jaxprox.penalties.constraints.sets import Set
 from jaxprox.penalties.structured.shaped import Shaped
 from jaxprox.runtime import linalg
+from jaxprox.runtime.reductions import inner, max_abs
 
 
 def _adjoint(X: Array) -> Array:
@@ -38,14 +40,14 @@ def _sylvester(M: Array, right: Array, V: Array, values: Array) -> Array:
     )
 
 
-def _composed(V: Array, values: Array) -> Array:
+def _from_eigenpairs(V: Array, values: Array) -> Array:
     return matmul(V * values[None], _adjoint(V))
 
 
 @jax.custom_jvp
 def _sign(W: Array, V: Array, values: Array) -> Array:
     """The sign of `W = V·diag(values)·Vᴴ`, as a function of `W`. That of zero is −1."""
-    return _composed(V, jnp.where(values > 0, 1, -1).astype(values.dtype))
+    return _from_eigenpairs(V, jnp.where(values > 0, 1, -1).astype(values.dtype))
 
 
 @_sign.defjvp
@@ -57,7 +59,7 @@ def _sign_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 @jax.custom_jvp
 def _roots(G: Array, V: Array, roots: Array) -> tuple[Array, Array]:
     """The square root of `G = V·diag(roots²)·Vᴴ` and its inverse, as functions of `G`."""
-    return _composed(V, roots), _composed(V, 1 / roots)
+    return _from_eigenpairs(V, roots), _from_eigenpairs(V, 1 / roots)
 
 
 @_roots.defjvp
@@ -72,17 +74,17 @@ def _kept_part(X: Array, s: Array, Vh: Array, kept: Array) -> tuple[Array, Array
     size = jnp.where(s[0] > 0, s[0], 1)
     X, s, V, eye = X / size, s / size, _adjoint(Vh), jnp.eye(len(s), dtype=X.dtype)
     cut = (jnp.min(jnp.where(kept, s * s, 3)) + jnp.max(jnp.where(kept, -1, s * s))) / 2
-    sides = jnp.where(kept, jnp.maximum(s * s - cut, epsilon(s) ** 2), s * s - cut)
+    sides = jnp.where(kept, jnp.maximum(s * s - cut, vanishing(s)), s * s - cut)
     projector = (eye + _sign(matmul(_adjoint(X), X) - cut * eye, V, sides)) / 2
     part = matmul(X, projector)
     gram = matmul(_adjoint(part), part) + eye - projector
     return size * part, matmul(part, _roots(gram, V, jnp.where(kept & (s > 0), s, 1))[1])
 
 
-def _truncated(X: Array, cut: Array, most: Array, shift: Array) -> Array:
+def _truncate_spectrum(X: Array, cut: Array, most: Array, shift: Array) -> Array:
     """Keeps at most `most` singular values above `cut`, less `shift`."""
     if X.shape[0] < X.shape[1]:
-        return _truncated(X.T, cut, most, shift).T
+        return _truncate_spectrum(X.T, cut, most, shift).T
     U, s, Vh = linalg.svd(jax.lax.stop_gradient(X), full_matrices=False)
     kept = (~(s <= cut) | (cut == 0)) & (jnp.arange(len(s)) < most)
     return _rebuilt(X, shift, U, s, Vh, kept)
@@ -136,14 +138,14 @@ class NuclearNorm(Shaped):
 
     def _prox(self, v: Array, step: Array) -> Array:
         threshold = step * self.lam
-        return _truncated(v.reshape(self._shape), threshold, jnp.int32(len(v)), threshold).ravel()
+        return _truncate_spectrum(
+            v.reshape(self._shape), threshold, jnp.int32(len(v)), threshold
+        ).ravel()
 
     def zeroing_lam(self, gradient: PyTree, steps: PyTree) -> Array:
         return _singular_values(flatten(gradient).reshape(self.on(gradient)._shape))[0]
 
-    @property
-    def convex(self) -> bool:
-        return True
+    convex = True
 
 
 class Rank(Shaped):
@@ -166,13 +168,13 @@ class Rank(Shaped):
 
     def _prox(self, v: Array, step: Array) -> Array:
         cut = jnp.sqrt(jax.lax.stop_gradient(2 * step * self.lam))
-        return _truncated(v.reshape(self._shape), cut, self._most(v), 0 * cut).ravel()
+        return _truncate_spectrum(v.reshape(self._shape), cut, self._most(v), 0 * cut).ravel()
 
     def local_prox(self, x: PyTree, step: Array, solution: PyTree) -> PyTree:
         flat, v = self.on(x), flatten(x)
         most = jnp.where(flat.lam > 0, _rank(flatten(solution).reshape(flat._shape)), flat._most(v))
         zero = jnp.zeros_like(flat.lam)
-        return unflatten(_truncated(v.reshape(flat._shape), zero, most, zero).ravel(), x)
+        return unflatten(_truncate_spectrum(v.reshape(flat._shape), zero, most, zero).ravel(), x)
 
     def zeroing_lam(self, gradient: PyTree, steps: PyTree) -> Array:
         top = _singular_values(flatten(gradient).reshape(self.on(gradient)._shape))[0]
@@ -181,7 +183,7 @@ class Rank(Shaped):
 
 @jax.custom_jvp
 def _positive_part(X: Array, V: Array, values: Array) -> Array:
-    return _composed(V, jnp.maximum(values, 0))
+    return _from_eigenpairs(V, jnp.maximum(values, 0))
 
 
 @_positive_part.defjvp

@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import epsilon, max_abs
+from jaxprox.core.trees import epsilon
+from jaxprox.runtime.reductions import max_abs
 
 
 def _levels(v: Array, sides: Array, below: Array, above: Array) -> tuple[Array, Array]:

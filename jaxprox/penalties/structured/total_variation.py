@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter, static
 from jaxprox.core.trees import flatten
-from jaxprox.penalties.base import as_mask, weighted
+from jaxprox.penalties.base import as_mask, times_weights
 from jaxprox.penalties.structured.shaped import Shaped
 from jaxprox.penalties.structured.taut_string import taut_string
 
@@ -44,10 +44,10 @@ class TotalVariation(Shaped):
 
     def _value(self, v: Array) -> Array:
         jumps = jnp.sum(jnp.abs(jnp.diff(self._lines(v))), axis=0)
-        return jnp.sum(weighted(self.lam, self.weights) * jumps)
+        return jnp.sum(times_weights(self.lam, self.weights) * jumps)
 
     def _prox(self, v: Array, step: Array) -> Array:
-        width, axis = step * weighted(self.lam, self.weights), self.axis or 0
+        width, axis = step * times_weights(self.lam, self.weights), self.axis or 0
         lines = jax.vmap(lambda line: taut_string(line, width, width))(self._lines(v))
         moved = jnp.moveaxis(v.reshape(self._shape), axis, -1)
         return jnp.moveaxis(lines.reshape(moved.shape), -1, axis).ravel()
@@ -62,6 +62,4 @@ class TotalVariation(Shaped):
     def free_coordinates(self, x: PyTree) -> PyTree:
         return as_mask(False, x)  # none, but the level is free, and so is fitted before a path
 
-    @property
-    def convex(self) -> bool:
-        return True
+    convex = True
