@@ -1,7 +1,8 @@
 """The smooth part `f` of the objective."""
 
 import abc
-from collections.abc import Callable, Collection
+import functools
+from collections.abc import Callable, Collection, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.closure import Function, largest_dependent
-from jaxprox.core.component import Component
+from jaxprox.core.closure import Function
+from jaxprox.core.component import Component, Condition, all_conditions
 from jaxprox.core.inputs import as_variable
-from jaxprox.core.trees import is_complex, real_dtype, with_precision
+from jaxprox.core.jaxprs import largest_dependent
+from jaxprox.core.trees import is_complex, matmul, real_dtype, replace, with_precision
 from jaxprox.losses.lanczos import spectral_radius
+from jaxprox.runtime.reductions import max_abs
 
 
 class MatrixForm(NamedTuple):
@@ -31,6 +34,9 @@ class Loss(Component):
     is_quadratic: ClassVar[bool] = False
     # Whether its value may hold a constant, so that no stopping test can take it for a size.
     has_constant: ClassVar[bool] = True
+    _definition: ClassVar[str] = (
+        "__call__ value_and_grad at_image misfit slope slopes weighted shifted by_rows operator"
+    )
 
     @abc.abstractmethod
     def __call__(self, x: PyTree) -> Array:
@@ -38,8 +44,6 @@ class Loss(Component):
 
     def __add__(self, other: Any) -> "Loss":
         """The sum with another loss, or with any function of `x`."""
-        from jaxprox.losses.added import AddedLosses
-
         is_loss = callable(other) and not hasattr(other, "prox")
         return AddedLosses((self, as_loss(other))) if is_loss else NotImplemented
 
@@ -109,6 +113,65 @@ class Loss(Component):
         """About how many numbers one evaluation holds: twice the largest array that follows `x`."""
         jaxpr = jax.make_jaxpr(self.__call__)(x).jaxpr
         return 2 * largest_dependent(jaxpr, jaxpr.invars)
+
+
+class AddedLosses(Loss):
+    """`f₁(x) + f₂(x) + …`. The first term that has data sets the precision."""
+
+    parts: tuple[Loss, ...]
+
+    def __init__(self, parts: tuple[Loss, ...]) -> None:
+        self.parts = tuple(
+            one for f in parts for one in (f.parts if isinstance(f, AddedLosses) else [f])
+        )
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+    def _for(self, x: PyTree) -> tuple[Loss, ...]:
+        """The parts, with the data of those that know their shape in the precision of `x`."""
+        real = real_dtype(x)
+        return tuple(f if f.zeros() is None else with_precision(f, real) for f in self.parts)
+
+    def __call__(self, x: PyTree) -> Array:
+        x = as_variable(x)
+        return functools.reduce(jnp.add, (f(x) for f in self._for(x)))
+
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        return functools.reduce(otu.tree_add, (f.value_and_grad(x) for f in self._for(x)))
+
+    def conditions(self, x: PyTree | None) -> Iterator[Condition]:
+        if x is not None:
+            yield from all_conditions(self.parts, x)
+
+    def zeros(self) -> PyTree | None:
+        return next((zeros for f in self.parts if (zeros := f.zeros()) is not None), None)
+
+    def _cast(self, x: PyTree) -> PyTree:
+        return functools.reduce(lambda x, f: f._cast(x), self.parts[::-1], x)
+
+    def gradient_scale(self, x: PyTree) -> Array | None:
+        scales = [f.gradient_scale(x) for f in self._for(x)]
+        return None if any(scale is None for scale in scales) else max_abs(scales)
+
+    def for_batch(self, lanes: int, varying: Collection[str]) -> Loss:
+        return (
+            self
+            if varying
+            else replace(self, parts=tuple(f.for_batch(lanes, ()) for f in self.parts))
+        )
+
+    @property
+    def has_matrix_form(self) -> bool:
+        return all(f.has_matrix_form for f in self.parts)
+
+    def matrix_form(self) -> MatrixForm:
+        forms = [f.matrix_form() for f in self._for(self.zeros())]
+        Q, q = (functools.reduce(jnp.add, (form[i] for form in forms)) for i in (0, 1))
+        fits = [form for form in forms if form.root is not None]
+        if len(fits) == len(forms):
+            return MatrixForm(Q, q, *(jnp.concatenate([form[i] for form in fits]) for i in (2, 3)))
+        return MatrixForm(Q, q - sum(matmul(form.target, form.root) for form in fits))
 
 
 class FunctionLoss(Loss):

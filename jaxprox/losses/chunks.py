@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxprox.runtime.profile import profile
 
-_FEW_LINES = 2048
+_FEW_LINES = 2048  # up to here, skipping the unwanted lines at the end saves as much as a new list
 _BLOCKS, _LEAST_BLOCK = 64, 2048  # a shorter block would be mostly the start of its kernels
 
 
@@ -36,7 +36,7 @@ class Chunks(NamedTuple):
         )
         starts = _offsets(jnp.bincount(lines, length=count + 1)[:count])
         sizes = -(-jnp.diff(starts) // width)
-        owners, rank, firsts = _dealt(sizes, min(total, total // width + count) + 1)
+        owners, rank, firsts = _deal_chunks(sizes, min(total, total // width + count) + 1)
         index = (starts[owners] + width * rank)[:, None] + jnp.arange(width, dtype=jnp.int32)[None]
         ends = starts[jnp.minimum(owners + 1, count)]
         index = jnp.where(index < ends[:, None], index, total)
@@ -60,7 +60,7 @@ class Chunks(NamedTuple):
         """The lines `index`, of which one past the end is empty."""
         sizes = self.sizes.at[index].get(mode="fill", fill_value=0)
         room = -(-len(self.lines) // self.block) * self.block
-        owners, rank, firsts = _dealt(sizes, room)
+        owners, rank, firsts = _deal_chunks(sizes, room)
         chunks = _at(self.firsts, _at(index, jnp.minimum(owners, len(index) - 1))) + rank
         return Chosen(
             self, index, jnp.where(owners < len(index), chunks, 0), owners, firsts, firsts[-1]
@@ -71,6 +71,8 @@ class Chosen(NamedTuple):
     """Some lines of `Chunks`, which are not copied. A product costs only as much as their entries.
 
     It is a loop over blocks of chunks, as long as there are any, so it has no reverse derivative.
+    `combined` scatters: on blocks that stay in the cache, that is as quick as the gather of `sums`,
+    and it needs no second copy of the entries in the order of the rows.
     """
 
     source: Chunks
@@ -104,7 +106,7 @@ class Chosen(NamedTuple):
 
     def sums(self, v: Array, power: int = 1) -> Array:
         def absorb(total: Array, lines: Array, values: Array, places: Array) -> Array:
-            return _added(total, lines, _along(values, places, v, power))
+            return _add_at(total, lines, _along(values, places, v, power))
 
         return self._fold(absorb, jnp.zeros(len(self.firsts), v.dtype), self.end)[:-1]
 
@@ -113,7 +115,7 @@ class Chosen(NamedTuple):
         padded = jnp.append(shares, 0)
 
         def absorb(total: Array, lines: Array, values: Array, places: Array) -> Array:
-            return _added(total, places, values * _at(padded, lines)[:, None])
+            return _add_at(total, places, values * _at(padded, lines)[:, None])
 
         return self._fold(absorb, jnp.zeros(length, shares.dtype), self._end_of(shares != 0))
 
@@ -125,7 +127,7 @@ def _at(array: Array, index: Array) -> Array:
     return array.at[index].get(**_SURE)
 
 
-def _added(array: Array, index: Array, amounts: Array) -> Array:
+def _add_at(array: Array, index: Array, amounts: Array) -> Array:
     return array.at[index].add(amounts, **_SURE)
 
 
@@ -140,7 +142,7 @@ def _offsets(sizes: Array) -> Array:
     return jnp.pad(jnp.cumsum(sizes, dtype=jnp.int32), (1, 0))
 
 
-def _dealt(sizes: Array, room: int) -> tuple[Array, Array, Array]:
+def _deal_chunks(sizes: Array, room: int) -> tuple[Array, Array, Array]:
     """For lines of these `sizes`: each chunk's line, its rank there, and each line's first."""
     firsts = _offsets(sizes)
     owners = jnp.cumsum(

@@ -7,10 +7,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import data
-from jaxprox.core.sparse import bcoo
-from jaxprox.core.trees import flatten, matmul, replace, sums
+from jaxprox.core.inputs import bcoo
+from jaxprox.core.trees import flatten, matmul, replace
 from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_operator
 from jaxprox.losses.operators import Operator
+from jaxprox.runtime.reductions import sums
 
 
 class Moments(NamedTuple):
@@ -94,7 +95,9 @@ class Centred(Sparse):
         return super().plus_column(y, j, amount) - amount * self.shift[j] * self.column
 
 
-def rebased(A: Any, weights: Array, column: Array | None, shift: Any, factors: Array) -> Any:
+def centre_and_scale(
+    A: Any, weights: Array, column: Array | None, shift: Any, factors: Array
+) -> Any:
     """The stored form of `(A − column·shiftᵀ)·diag(factors)`."""
     if isinstance(A, Dense):
         centred = A.matrix if column is None else A.matrix - jnp.outer(column, shift)
@@ -123,7 +126,7 @@ class Joined(Operator):
         return as_operator(self.matrix)(flatten(x).reshape(-1, *jax.tree.leaves(x)[0].shape[1:]))
 
 
-def stored(A: Any) -> Matrix | None:
+def stored_matrix(A: Any) -> Matrix | None:
     """The stored matrix behind a loss's `A`, if there is one."""
     A = as_operator(A.matrix if isinstance(A, Joined) else A)
     return A if isinstance(A, Matrix) else None

@@ -26,7 +26,7 @@ class Gamma(LogLink):
         return image + target * jnp.exp(-image)
 
 
-def _grown(rate: Array, z: Array) -> Array:
+def _integrate_exp(rate: Array, z: Array) -> Array:
     """`exp(rate·z)/rate`. At rate 0 it is `z`, which is the limit but for a constant."""
     return jnp.where(rate == 0, z, jnp.exp(rate * z) / jnp.where(rate == 0, 1, rate))
 
@@ -54,8 +54,8 @@ class Tweedie(LogLink):
 
     def misfit(self, image: Array, target: Array) -> Array:
         power = self._number("power", image)
-        pull = target * _grown(1 - power, jnp.where(target > 0, image, 0))
-        return _grown(2 - power, image) - pull
+        pull = target * _integrate_exp(1 - power, jnp.where(target > 0, image, 0))
+        return _integrate_exp(2 - power, image) - pull
 
 
 class NegativeBinomial(LogLink):

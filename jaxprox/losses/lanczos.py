@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import epsilon, flatten, inner, real_dtype, size, unflatten
+from jaxprox.core.trees import epsilon, flatten, real_dtype, size, unflatten
 from jaxprox.runtime import linalg
+from jaxprox.runtime.reductions import inner
 
-_ITERATIONS = 48
+_ITERATIONS = 48  # enough for 1% where the top of the spectrum is crowded, as for a random matrix
 _Carry = tuple[Array, Array, Array]
 
 

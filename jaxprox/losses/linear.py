@@ -13,16 +13,18 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, data
 from jaxprox.core.inputs import as_data, as_variable
-from jaxprox.core.trees import Linear, is_complex, max_abs, real_dtype, replace, with_precision
+from jaxprox.core.trees import Linear, is_complex, real_dtype, replace, with_precision
 from jaxprox.losses.base import Loss
-from jaxprox.losses.columns import Moments, moments, stored
+from jaxprox.losses.columns import Moments, moments, stored_matrix
 from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.matrices import Dense, Matrix, Sparse, as_linear_map, as_operator
 from jaxprox.losses.operators import Operator
 from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import cold_program
+from jaxprox.runtime.reductions import max_abs, total
 
-_STORED_ADJOINT_BYTES = 2**28  # a larger matrix is not worth holding twice
+# A batch stores the adjoint of a matrix that is too large for the cache, and not too large to hold.
+_CACHED_BYTES, _MOST_BYTES = 2**19, 2**28
 
 
 class LinearModel(Loss):
@@ -175,7 +177,7 @@ class LinearModel(Loss):
         return lambda d: diagonal * d
 
     def at_image(self, image: Array) -> Array:
-        return jnp.sum(self.weighted(self.misfit, image))
+        return total(self.weighted(self.misfit, image))
 
     def __call__(self, x: PyTree) -> Array:
         return self.at_image(self.operator(as_variable(x)))
@@ -246,8 +248,8 @@ class LinearModel(Loss):
         A = self.operator
         if "A" in varying or not isinstance(A, Dense) or not profile().cheap_loops:
             return self
-        small = A.matrix.size * np.dtype(A.matrix.dtype).itemsize <= _STORED_ADJOINT_BYTES
-        return replace(self, A=A.with_adjoint()) if small else self
+        pays = _CACHED_BYTES < A.matrix.size * np.dtype(A.matrix.dtype).itemsize <= _MOST_BYTES
+        return replace(self, A=A.with_adjoint()) if pays else self
 
     def workspace_size(self, x: PyTree) -> int:
         A = self.operator
@@ -266,7 +268,7 @@ def has_columns(loss: Loss) -> TypeGuard[LinearModel]:
 @cold_program
 def column_moments(loss: LinearModel) -> Moments:
     """The mean and standard deviation of each column of a stored matrix, under the row weights."""
-    A: Any = stored(loss.A)
+    A: Any = stored_matrix(loss.A)
     return moments(A, loss.row_weights() / jnp.sum(loss.row_weights()), centred=True)
 
 

@@ -13,8 +13,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.closure import Function
 from jaxprox.core.component import data
-from jaxprox.core.inputs import as_data, require_finite, working_dtype
-from jaxprox.core.sparse import bcoo, is_sparse
+from jaxprox.core.inputs import as_data, bcoo, is_sparse, require_finite, working_dtype
 from jaxprox.core.trees import matmul, replace
 from jaxprox.losses.chunks import Chunks
 from jaxprox.losses.operators import MatrixFree, Operator

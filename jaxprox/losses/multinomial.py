@@ -10,8 +10,8 @@ from jax.scipy.special import xlogy
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, data, require_count
+from jaxprox.core.hosts import replicate_array
 from jaxprox.core.inputs import require_unmasked
-from jaxprox.core.sharing import replicated
 from jaxprox.core.trees import Linear, is_traced
 from jaxprox.losses.linear import LinearModel
 
@@ -22,7 +22,7 @@ def _indicators(y: Any, classes: int | None) -> Any:
             raise ValueError("Multinomial: traced labels need classes=, their number.")
         return y if y.ndim > 1 else y[:, None] == jnp.arange(classes or 0)[None]
     require_unmasked(y, "Multinomial: y")
-    y = np.asarray(replicated(y))
+    y = np.asarray(replicate_array(y))
     if y.ndim != 1 and y.shape[1:] != (1,):
         return y
     y = y.ravel()

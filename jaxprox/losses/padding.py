@@ -24,10 +24,9 @@ def padded_length(rows: int, columns: int) -> int:
     return rounded_up(rows, 2 ** (_FREE // (columns + 8)).bit_length() // 2)
 
 
-def padded(loss: Any) -> Any:
+def pad_rows(loss: Any) -> Any:
     """An equal loss, if it declares that it `may_be_padded`."""
-    basics = "__call__", "value_and_grad", "at_image", "misfit", "slope"
-    if not declares(loss, "may_be_padded", *basics):
+    if not declares(loss, "may_be_padded"):
         return loss
     if not isinstance(loss.A, jax.Array) or is_traced(loss) or loss.has_entry_weights:
         return loss

@@ -58,7 +58,7 @@ def test_a_support_beyond_the_capacity():
 
 @pytest.mark.parametrize("entries", [0, 2**18])
 def test_sparse_data(entries, monkeypatch):
-    monkeypatch.setattr("jaxprox.solvers.newton.working_set._DENSE_ENTRIES", entries)
+    monkeypatch.setattr("jaxprox.losses.restricted._DENSE_ENTRIES", entries)
     A, y, w = table(jp.Logistic, 0, 80 + (entries > 0), 300)
     A[:, 1:] *= np.random.default_rng(0).uniform(size=(len(A), 299)) < 0.1
     path = jp.path(jp.Logistic(scipy.sparse.csr_array(A), y), jp.L1(weights=w), num=30)
@@ -102,7 +102,7 @@ def test_groups_with_columns_in_common_need_no_fallback(monkeypatch):
     rng = np.random.default_rng(0)
     A = (rng.uniform(size=(60, 30)) < 0.2)[:, np.sort(rng.integers(0, 30, 150))] * 1.0
     b = A @ rng.normal(size=150) / 5 + rng.normal(size=60)
-    monkeypatch.setattr("jaxprox.paths.over_grid.solve", None)
+    monkeypatch.setattr("jaxprox.engine.solve.solve", None)
     path = jp.path(jp.LeastSquares(A, b), jp.GroupL1(1, np.arange(150) // 3), num=40)
     pulls = ((b - np.asarray(path.x) @ A.T) @ A).reshape(40, 50, 3)
     parts, lams = np.asarray(path.x).reshape(40, 50, 3), np.asarray(path.lams)[:, None, None]

@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import max_abs, ratio, select
-from jaxprox.losses.linear import LinearModel
+from jaxprox.core.tolerances import rounding
+from jaxprox.core.trees import Linear, ratio, select
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.newton.kinks import Face
-from jaxprox.solvers.newton.system import Bend, Memory, System
-from jaxprox.solvers.parts.points import rounding
+from jaxprox.solvers.newton.system import Memory, System
 
+# The most lengths of a step, which come down to rounding, and the most times that it is made again.
 _TRIALS, _CORRECTIONS = 32, 16
 _DAMPING = 0.1  # with groups, as a share of the curvature, while the residual is large
 
@@ -32,13 +33,13 @@ class Descent(NamedTuple):
 
 
 def _direction(
-    system: System, now: Descent, face: Face, rows: Bend, accuracy: Array
+    system: System, now: Descent, face: Face, bend: Linear, accuracy: Array
 ) -> tuple[Any, ...]:
     """The Newton step, made again without any new coordinate that would move against its kink."""
 
     def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         _, memory, products, free, tries = carry
-        d, memory, spent = system.solve(memory, face, free, rows, accuracy)
+        d, memory, spent = system.solve(memory, face, free, bend, accuracy)
         wrong = free & (system.kinks.walls(face, now.x, d)[0] <= 0)
         tries = jnp.where(jnp.any(wrong), tries + 1, _CORRECTIONS)
         return d, memory, products + spent, free & ~wrong, tries
@@ -47,7 +48,7 @@ def _direction(
     return jax.lax.while_loop(lambda carry: carry[-1] < _CORRECTIONS, attempt, start)[:3]
 
 
-def _admitted(now: Descent, face: Face, target: Array) -> Face:
+def _admit_entries(now: Descent, face: Face, target: Array) -> Face:
     """The face, less the new coordinates that must wait.
 
     On correlated columns a crowd of them would undo each other. So after a step that was cut short
@@ -63,35 +64,36 @@ def _admitted(now: Descent, face: Face, target: Array) -> Face:
 
 
 def descend(
-    loss: LinearModel,
     system: System,
     memory: Memory,
     x: Array,
-    offset: Any,
     target: Array,
     limit: Any,
     wanted: Any = None,
 ) -> Descent:
     """From `x`, until the least subgradient is down to `target`, or for `limit` steps.
 
-    `offset` is what the columns outside the working set add to `Ax`. It gives up once a value of
-    `wanted` is out of sight.
+    It gives up once twice the last step's gain would not bring the value below `wanted`.
     """
-    table, kinks = system.table, system.kinks
+    loss, table, kinks = system.part.model, system.table, system.kinks
 
-    def evaluated(x: Array) -> tuple[Array, Array, Array]:
-        image = offset + table.times(x)
+    def evaluate_at(x: Array) -> tuple[Array, Array, Array]:
+        image = system.part.image(x)
         return x, image, loss.at_image(image) + kinks.value(x)
 
-    def measured(x: Array, image: Array) -> tuple[Array, Array]:
+    def measure_at(x: Array, image: Array) -> tuple[Array, Array]:
         gradient = table.adjoint(loss.slopes(image))
         return gradient, max_abs(kinks.face(x, gradient, 1.0).slope)
 
     def step(now: Descent) -> Descent:
-        rows = Bend.at(loss, now.image)
-        now = now._replace(memory=system.refreshed(now.memory, rows))
+        """One inexact Newton step on the face, cut off where it meets a kink or a bound.
+
+        It makes progress if it lowers `F` or the subgradient, or changes the support.
+        """
+        bend = system.bend(now.image)
+        now = now._replace(memory=system.refresh(now.memory, now.image, bend))
         own = system.curvatures(now.memory)
-        face = _admitted(now, kinks.face(now.x, now.gradient, own), target)
+        face = _admit_entries(now, kinks.face(now.x, now.gradient, own), target)
         if face.bend is not None:  # groups with a column in common leave the Hessian singular
             share = _DAMPING * ratio(now.residual, max_abs(own * now.x) + now.residual)
             share = jnp.where(now.failures, jnp.sqrt(share), share)
@@ -104,7 +106,7 @@ def descend(
             enters = jnp.any(face.free & (now.x == 0))
             accuracy = jnp.maximum(accuracy, enters * now.residual / 20)
         exact = system.is_quadratic and face.bend is None and table.is_dense
-        d, memory, products = _direction(system, now, face, rows, target / 3 if exact else accuracy)
+        d, memory, products = _direction(system, now, face, bend, target / 3 if exact else accuracy)
         reach, wall = kinks.walls(face, now.x, d)
         first, allowed = (
             jnp.min(jnp.where(reach > 0, reach, jnp.inf)),
@@ -117,7 +119,7 @@ def descend(
             shorter = jnp.where((count == 1) & (first < 1), first, length / 3)
             length = jnp.where(count == 0, 1, shorter)
             return (
-                evaluated(jnp.where(reach <= length, wall, now.x + length * d)),
+                evaluate_at(jnp.where(reach <= length, wall, now.x + length * d)),
                 length,
                 count + 1,
             )
@@ -129,7 +131,7 @@ def descend(
             (stay, first, jnp.int32(0)),
         )
         x, image, value = select(found[2] <= allowed, found, stay)
-        gradient, residual = measured(x, image)
+        gradient, residual = measure_at(x, image)
         moved = (value < now.value - rounding(loss.size_of(value))) | (
             residual < 0.9 * now.residual
         )
@@ -154,10 +156,10 @@ def descend(
             jnp.where(moved, 0, now.failures + 1),
         )
 
-    x, image, value = evaluated(x)
+    x, image, value = evaluate_at(x)
     no, zero, unknown = jnp.array(False), jnp.int32(0), jnp.full_like(value, jnp.inf)
     start = Descent(
-        x, image, value, *measured(x, image), memory, zero, zero + 1, no, no, unknown, zero
+        x, image, value, *measure_at(x, image), memory, zero, zero + 1, no, no, unknown, zero
     )
 
     def goes_on(now: Descent) -> Array:

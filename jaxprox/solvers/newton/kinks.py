@@ -2,16 +2,16 @@
 
 from typing import Any, NamedTuple, Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox.core.component import behaves_as, declares
+from jaxprox.core.component import Stored, behaves_as, declares
 from jaxprox.core.trees import is_traced, replace
-from jaxprox.penalties.base import Penalty, Rescaled
+from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of, clip
+from jaxprox.penalties.combining.transformed import unwrap_penalty
 from jaxprox.penalties.groups import Groups, norms
 from jaxprox.penalties.protocols import Coordinatewise
 from jaxprox.penalties.sparsity.grouped import GroupL1
@@ -29,7 +29,7 @@ class Face(NamedTuple):
     bend: Any = None
 
 
-class Kinks(eqx.Module):
+class Kinks(Stored):
     """A penalty with a term for each coordinate, of `unit·x`."""
 
     flat: Any
@@ -164,7 +164,7 @@ def has_kinks(penalty: Penalty) -> bool:
     """Whether `kinks_of` takes the penalty. A subclass may have a prox that its terms lack."""
     if behaves_as(penalty, GroupL1):
         return True
-    if not declares(penalty, "pieces", "__call__", "prox", "_prox", "terms"):
+    if not declares(penalty, "pieces"):
         return False
     if isinstance(penalty, L0):
         return _is_convex_l0(penalty)
@@ -172,9 +172,8 @@ def has_kinks(penalty: Penalty) -> bool:
 
 
 def kinks_of(penalty: Any, x: Array) -> Kinks:
-    rescaled, v = isinstance(penalty, Rescaled), x.ravel()
-    flat = (penalty.penalty if rescaled else penalty).on(x)
-    unit = penalty.units.ravel() if rescaled else jnp.ones_like(v)
+    (penalty, units), v = unwrap_penalty(penalty, "units"), x.ravel()
+    flat, unit = penalty.on(x), jnp.ones_like(v) if units is None else units.ravel()
     if not isinstance(flat, GroupL1):
         return Kinks(flat, unit)
     scalar = flat.lam.ndim == 0

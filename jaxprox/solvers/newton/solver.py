@@ -6,18 +6,23 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from jaxprox.core.component import require_count, static
-from jaxprox.core.trees import epsilon, gather, is_complex, max_abs, replace, scatter, unflatten
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import gather, is_complex, replace, scatter, unflatten
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel, has_columns
 from jaxprox.losses.matrices import Dense, Matrix
+from jaxprox.losses.restricted import Restricted, Stacked, Submatrix, is_dense
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import Solver, State, require
 from jaxprox.solvers.newton.descent import descend
 from jaxprox.solvers.newton.kinks import GroupKinks, has_kinks, kinks_of
 from jaxprox.solvers.newton.system import System
-from jaxprox.solvers.newton.working_set import Stacked, choose, is_dense, table_of
+from jaxprox.solvers.newton.working_set import choose_working_set
 
-CAPACITY = 256
+CAPACITY = 256  # coordinates, whose Gram matrix and its inverse stay in a CPU's cache
+# A working set is solved to this share of the subgradient, in at most so many steps. Then a full
+# gradient is worth more than further digits.
 _FORCING, _INNER_STEPS = 1e-5, 40
 
 
@@ -36,7 +41,7 @@ def _by_columns(loss: Any) -> Any:
 
 
 def of_one_vector(loss: Any) -> Any:
-    """The loss as `table_of` needs it, with `x` flattened."""
+    """The loss as `Submatrix.of` needs it, with `x` flattened."""
     loss = _by_columns(loss)
     return loss if loss.target.ndim == 1 else replace(loss, A=Stacked(loss.A, loss.target.shape[1]))
 
@@ -84,6 +89,7 @@ class ActiveSetNewton(Solver):
         return state.replace(step_size=1.0)
 
     def step(self, loss: Any, penalty: Penalty, state: State) -> State:
+        """Choose a working set, take Newton steps on it, and measure the whole gradient."""
         loss, kinks = of_one_vector(loss), kinks_of(penalty, state.x)
         x, gradient = state.x.ravel(), state.gradient.ravel()
         A, p = loss.operator, len(x)
@@ -91,15 +97,11 @@ class ActiveSetNewton(Solver):
         if isinstance(kinks, GroupKinks):
             capacity = max(capacity, 2 * kinks.flat.groups.largest)
         face = kinks.face(x, gradient, 1.0)
-        index = choose(A, kinks, face, x, gradient, min(capacity, p))
-        table = table_of(A, index)
-        system = System.of(table, kinks.on_table(index), loss.is_quadratic)
+        index = choose_working_set(A, kinks, face, x, gradient, min(capacity, p))
         offset = A(scatter(x, index, 0)) if capacity < p else 0
-        target = max(_FORCING, epsilon(x) ** 0.5) * max_abs(face.slope)
-        found = descend(
-            loss, system, system.blank(), gather(x, index), offset, target, _INNER_STEPS
-        )
-
+        system = System.of(Restricted(loss, Submatrix.of(A, index), offset), kinks.on_table(index))
+        target = max(_FORCING, half_digits(x)) * max_abs(face.slope)
+        found = descend(system, system.blank(), gather(x, index), target, _INNER_STEPS)
         z = scatter(x, index, found.x)
         gradient = A.adjoint(loss.slopes(found.image), x)
         smooth = loss.at_image(found.image)

@@ -12,16 +12,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.krylov import Iterate, conjugate_gradients
-from jaxprox.core.trees import Linear, epsilon, matmul, max_abs, only_if
-from jaxprox.losses.linear import LinearModel
+from jaxprox.core.tolerances import half_digits, third_of_digits
+from jaxprox.core.trees import Linear, matmul, only_if
+from jaxprox.losses.restricted import Restricted, Submatrix
 from jaxprox.penalties.sparsity.separable import Folded
 from jaxprox.runtime import linalg
+from jaxprox.runtime.krylov import Iterate, conjugate_gradients
 from jaxprox.solvers.newton.kinks import Face, GroupKinks, Kinks
-from jaxprox.solvers.newton.working_set import Table
 
+# In coordinates. A larger inverse leaves the cache, and a smaller factorisation costs less than
+# the bookkeeping that would spare it.
 _LARGEST_INVERSE, _LARGEST_DIRECT = 1024, 80
-_MOST_UPDATES, _MAX_ITERATIONS = 24, 200
+_CHEAP_RENEWAL = 6  # iterations, which is about what a solve with a stale inverse takes
+_MOST_UPDATES = 24  # of rank one, beyond which a new factorisation is quicker
+_MAX_ITERATIONS = 200  # of one solve. The next Newton step goes on from where it stops.
 
 
 class Memory(NamedTuple):
@@ -32,29 +36,37 @@ class Memory(NamedTuple):
     caution: Array  # from 0 to 1: how much the line search has lately had to cut steps short
 
 
-class Bend(NamedTuple):
-    """The Hessian of the loss in `Ax`."""
-
-    diagonal: Array
-    times: Linear
-
-    @classmethod
-    def at(cls, loss: LinearModel, image: Array) -> "Bend":
-        diagonal = jnp.maximum(loss.curvatures(image), 0)  # a nonconvex loss still gets a descent
-        return cls(diagonal, loss.bend(image) if loss.is_coupled else lambda d: diagonal * d)
-
-
 class System(NamedTuple):
-    table: Table
+    """The loss and the penalty on a working set. If `direct`, each system is factored anew."""
+
+    part: Restricted
     kinks: Kinks
-    is_quadratic: bool
     direct: bool
 
     @classmethod
-    def of(cls, table: Table, kinks: Kinks, is_quadratic: bool, direct: bool = False) -> "System":
-        system = cls(table, kinks, is_quadratic, direct)
-        small = table.is_dense and len(kinks.unit) <= _LARGEST_DIRECT
-        return system._replace(direct=direct or small and (is_quadratic or system._price <= 6))
+    def of(cls, part: Restricted, kinks: Kinks, direct: bool = False) -> "System":
+        system = cls(part, kinks, direct)
+        small = system.table.is_dense and len(kinks.unit) <= _LARGEST_DIRECT
+        is_cheap = small and (system.is_quadratic or system._price <= _CHEAP_RENEWAL)
+        return system._replace(direct=direct or is_cheap)
+
+    @property
+    def table(self) -> Submatrix:
+        return self.part.table
+
+    @property
+    def is_quadratic(self) -> bool:
+        return self.part.model.is_quadratic
+
+    def _curvatures_of_rows(self, image: Array) -> Array:
+        return jnp.maximum(self.part.model.curvatures(image), 0)  # so that the step is a descent
+
+    def bend(self, image: Array) -> Linear:
+        """The product with the Hessian of the loss in `Ax`."""
+        if self.part.model.is_coupled:
+            return self.part.model.bend(image)
+        diagonal = self._curvatures_of_rows(image)
+        return lambda d: diagonal * d
 
     @property
     def _has_gram(self) -> bool:
@@ -85,15 +97,13 @@ class System(NamedTuple):
     def curvatures(self, memory: Memory) -> Array:
         return jnp.diagonal(memory.gram) if self._has_gram else memory.gram
 
-    def refreshed(self, memory: Memory, rows: Bend) -> Memory:
-        """With a new Gram matrix, for the curvatures of the `rows`, if it is due."""
+    def refresh(self, memory: Memory, image: Array, bend: Linear) -> Memory:
+        """The memory with a new Gram matrix, for the curvatures at `image`, if that is due."""
 
         def measure() -> Array:
-            return (
-                self.table.gram(rows.times)
-                if self._has_gram
-                else self.table.squared_norms(rows.diagonal)
-            )
+            if self._has_gram:
+                return self.table.gram(bend)
+            return self.table.squared_norms(self._curvatures_of_rows(image))
 
         if self.direct and not self.is_quadratic:
             return memory._replace(gram=measure())
@@ -104,7 +114,9 @@ class System(NamedTuple):
         """It keeps the step finite on duplicate columns, and where the loss is linear."""
         own = self.curvatures(memory)
         typical = jnp.max(own)
-        return epsilon(own) ** (2 / 3) * jnp.where(own > 0, own, jnp.where(typical > 0, typical, 1))
+        return third_of_digits(own) ** 2 * jnp.where(
+            own > 0, own, jnp.where(typical > 0, typical, 1)
+        )
 
     def _factor(self, memory: Memory, face: Face, free: Array, own: Array) -> Array:
         matrix = memory.gram + jnp.diag(own)
@@ -114,12 +126,12 @@ class System(NamedTuple):
         matrix = jnp.where(free[:, None] & free[None], matrix, jnp.eye(len(own), dtype=own.dtype))
         return linalg.cholesky(matrix.T)
 
-    def _followed(self, memory: Memory, face: Face, free: Array, own: Array) -> Memory:
+    def _follow_face(self, memory: Memory, face: Face, free: Array, own: Array) -> Memory:
         """With the inverse on the coordinates `free`."""
         changes = jnp.sum(free != memory.factored)
         renews = self.is_due(memory) | (changes > (_MOST_UPDATES if face.bend is None else 0))
 
-        def renewed() -> tuple[Array, Array]:
+        def factor_anew() -> tuple[Array, Array]:
             factor = self._factor(memory, face, free, own)
             if face.bend is not None:
                 return factor.T.ravel(), free
@@ -136,7 +148,7 @@ class System(NamedTuple):
             return inverse + jnp.outer(e, scale * e), factored ^ place
 
         # As a vector, or XLA would change its layout to LAPACK's and back, renewed or not.
-        flat, factored = only_if(renews, renewed, (memory.inverse.ravel(), memory.factored))
+        flat, factored = only_if(renews, factor_anew, (memory.inverse.ravel(), memory.factored))
         held = flat.reshape(memory.inverse.shape), factored
         if face.bend is None:
             held = jax.lax.while_loop(lambda c: jnp.any(c[1] != free), update, held)
@@ -144,7 +156,7 @@ class System(NamedTuple):
         return Memory(memory.gram, *held, debt, memory.caution)
 
     def solve(
-        self, memory: Memory, face: Face, free: Array, rows: Bend, accuracy: Array
+        self, memory: Memory, face: Face, free: Array, bend: Linear, accuracy: Array
     ) -> tuple[Array, Memory, Array]:
         """The step on the coordinates `free`, the memory after it, and the products spent."""
         damping, rhs = self._damping(memory), jnp.where(free, -face.slope, 0)
@@ -156,7 +168,8 @@ class System(NamedTuple):
             factor = self._factor(memory, face, free, own)
             memory = memory._replace(debt=jnp.zeros_like(memory.debt))
         elif self._has_gram:
-            memory = self._followed(memory, face, free, own + epsilon(own) ** -0.2 * damping)
+            firmer = damping * (half_digits(own) / third_of_digits(own) ** 2)
+            memory = self._follow_face(memory, face, free, own + firmer)
         else:
             memory = memory._replace(debt=jnp.where(self.is_due(memory), 0, memory.debt))
 
@@ -173,20 +186,18 @@ class System(NamedTuple):
             if self.direct or self.is_quadratic and self._has_gram:
                 image = matmul(memory.gram, d)
             else:
-                image = table.adjoint(rows.times(table.times(d)))
+                image = table.adjoint(bend(table.times(d)))
             image += (face.diagonal + damping) * d
             if face.bend is not None:
                 image -= face.bend * face.ray * self.kinks.along(face, d)
             return jnp.where(free, image, 0)
 
         def goes_on(now: Iterate) -> Array:
-            return (now.steps == 0) | (max_abs(now.left) > accuracy) & (
-                now.steps <= _MAX_ITERATIONS
-            )
+            return (now.steps == 0) | (now.largest > accuracy) & (now.steps <= _MAX_ITERATIONS)
 
         # Against negative curvature, a first step is that of the reweighted convex problem.
-        d, _, _, size, _, count, _ = conjugate_gradients(
+        found = conjugate_gradients(
             hessian, rhs, goes_on, precondition, 0, lambda size, _, count: (count == 0) & (size > 0)
         )
-        wasted = jnp.where(size >= 0, jnp.maximum(count - 2, 0), 2 * self._price)
-        return d, memory._replace(debt=memory.debt + wasted), count
+        wasted = jnp.where(found.size >= 0, jnp.maximum(found.steps - 2, 0), 2 * self._price)
+        return found.x, memory._replace(debt=memory.debt + wasted), found.steps
