@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox.core.component import Component
-from jaxprox.core.trees import epsilon, real_dtype, replace, select
+from jaxprox.core.component import Component, Stored
+from jaxprox.core.tolerances import vanishing
+from jaxprox.core.trees import real_dtype, replace, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.parts.points import Point
@@ -25,7 +26,7 @@ def _as_flag(value: ArrayLike) -> Array:
     return jnp.asarray(value, bool)
 
 
-class Stats(eqx.Module):
+class Stats(Stored):
     """How many gradients and values of the loss, and proximal maps, a solver computed."""
 
     gradients: Array = eqx.field(default=0, converter=_as_count)
@@ -41,11 +42,11 @@ def feasible_start(loss: Loss, penalty: Penalty, x0: PyTree) -> tuple[PyTree, Ar
     x = loss.as_point(x0, "x0")
     outside = ~jnp.isfinite(penalty(x))
     # A step this short projects, and leaves every finite part of the penalty out of it.
-    step = real_dtype(x).type(epsilon(x) ** 2)
+    step = real_dtype(x).type(vanishing(x))
     return jax.lax.cond(outside, lambda: penalty.prox(x, step), lambda: x), outside
 
 
-class State(eqx.Module):
+class State(Stored):
     """Where a solver stands after a trial.
 
     Attributes:
@@ -77,12 +78,7 @@ class State(eqx.Module):
         """The state at `x0`, which is projected first if the penalty does not allow it."""
         loss = as_loss(loss)
         x, outside = feasible_start(loss, penalty, x0)
-        real = real_dtype(x)
-        smooth, gradient = loss.value_and_grad(x)
-        value = (smooth + penalty(x)).astype(real)
-        unknown = jnp.full((), jnp.inf, real)
-        stats = Stats().plus(1, 1, outside)
-        return cls(x, value, gradient, unknown, unknown, stats=stats, smooth=smooth)
+        return first_state(penalty, x, *loss.value_and_grad(x), outside)
 
     @property
     def point(self) -> Point:
@@ -102,6 +98,15 @@ class State(eqx.Module):
         stats = self.stats.plus(1 + extra, 1 + extra, 1)
         point = select(accepted, trial, self.point)
         return self.replace(**point._asdict(), accepted=accepted, stats=stats)
+
+
+def first_state(
+    penalty: Penalty, x: PyTree, smooth: Array, gradient: PyTree, outside: Any
+) -> State:
+    """`State.start`, given the loss and its gradient at `x`, and whether that was projected."""
+    value = (smooth + penalty(x)).astype(real_dtype(x))
+    unknown, stats = jnp.full_like(value, jnp.inf), Stats().plus(1, 1, outside)
+    return State(x, value, gradient, unknown, unknown, stats=stats, smooth=smooth)
 
 
 class Solver(Component):
@@ -157,6 +162,15 @@ class Solver(Component):
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
         """Raise, before any solve, if this solver cannot take the loss or the penalty."""
+
+    @property
+    def by_values(self) -> bool:
+        """Whether it takes no gradients, so that the check of its answer must not either."""
+        return bool(self.own_tolerances) and not self.splits
+
+    def checks_itself(self, penalty: Penalty, x: PyTree) -> bool:
+        """Whether its own `stationarity` is the gain of a Newton step, and so needs no check."""
+        return False
 
     def multipliers(self, state: State) -> list[Array] | None:
         """Those of the penalty's linked terms, which the derivatives need."""

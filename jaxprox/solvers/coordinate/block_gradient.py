@@ -104,6 +104,11 @@ class BlockGradient(Blockwise):
         return select(found.passes, found, found._replace(trial=stay, normal=here.x + jnp.inf))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One sweep: a proximal gradient step with its own line search in each block.
+
+        Unless `lipschitz` is given, a block's next step is its Barzilai–Borwein step, and at most
+        four times its last.
+        """
         loss, old = by_columns(as_loss(loss)), state.memory
         members = self._members(state.x, penalty)
         sequence = self._sequence(members, old.sweeps, old.urgency)

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import epsilon, max_abs
+from jaxprox.core.trees import epsilon
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import by_columns, has_columns
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.protocols import Coordinatewise
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import Solver, State, require
 
 _SETTLED = 10  # sweeps with one support, after which the others are left out
@@ -61,6 +62,10 @@ class CoordinateDescent(Solver):
         return state.replace(step_size=jnp.min(steps), memory=memory)
 
     def step(self, loss: Any, penalty: Any, state: State) -> State:
+        """One sweep of `xⱼ ← prox(xⱼ − aⱼ·∂f/∂xⱼ, aⱼ)`, with `Ax` kept up to date.
+
+        Once the support has settled, it visits only the coordinates that are nonzero or would move.
+        """
         memory, flat, A = state.memory, penalty.on(state.x), loss.operator.by_columns()
         visited = (memory.wanted | (memory.unchanged < _SETTLED))[memory.order]
         queue = memory.order[jnp.nonzero(visited, size=len(visited))[0]]

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, parameter, static
+from jaxprox.core.tolerances import half_digits, rounding, second_difference_step, third_of_digits
 from jaxprox.core.trees import (
     arbitrary,
-    epsilon,
     flatten,
     gather,
     is_complex,
     matmul,
-    max_abs,
     only_if,
     scatter,
     unflatten,
@@ -24,12 +23,13 @@ from jaxprox.core.trees import (
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.sparsity.grouped import Grouped
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import State, Stats, feasible_start, require
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.block_view import BlockPenalty, BlockView, Cursor, image_of
 from jaxprox.solvers.parts.blocks import Blockwise
 from jaxprox.solvers.parts.model import QuadraticModel, solve_model
-from jaxprox.solvers.parts.points import Point, rounding
+from jaxprox.solvers.parts.points import Point
 
 _DIFFERENCES = {"forward": (1, 0), "backward": (0, -1), "central": (1, -1)}
 _TIMID = 0.01  # the curvature along a sweep, over σ, at which σ halves
@@ -119,7 +119,7 @@ class DerivativeFreeBCD(Blockwise):
     def _slopes(self, view: BlockView, spacing: Any) -> tuple[Array, Array]:
         """The differences along the block's coordinates, and the values of `f` spent."""
         sides, (x, smooth, _) = _DIFFERENCES[self.difference], view.cursor
-        floor = epsilon(x) ** (1 / 3 if all(sides) else 1 / 2)
+        floor = third_of_digits(x) if all(sides) else half_digits(x)
 
         def along(j: Array) -> Array:
             width = jnp.maximum(spacing, floor * jnp.maximum(jnp.abs(x[j]), 1))
@@ -136,6 +136,11 @@ class DerivativeFreeBCD(Blockwise):
         return jax.lax.map(if_real, view.index), jnp.sum(view.real) * sum(map(abs, sides))
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
+        """The state at `x0`, with a gradient by differences.
+
+        A second difference along one direction gives a curvature. That and the slopes set the size
+        against which the stopping test measures, and the first `σ` unless one is given.
+        """
         loss = as_loss(loss)
         like, outside = feasible_start(loss, penalty, x0)
         if is_complex(like):
@@ -147,7 +152,7 @@ class DerivativeFreeBCD(Blockwise):
 
         view = BlockView(loss, like, Cursor(x, smooth, image_of(loss, like)), jnp.arange(len(x)))
         slopes, spent = self._slopes(view, 0)
-        d = epsilon(x) ** 0.2 * (max_abs(x) + 1) * arbitrary(x)
+        d = 4 * second_difference_step(x) * (max_abs(x) + 1) * arbitrary(x)
         ahead, behind = (loss(unflatten(x + side * d, like)) for side in (1, -1))
         bent = jnp.nan_to_num(jnp.abs(ahead - 2 * smooth + behind) / jnp.sum(d**2), posinf=0)
         size = jnp.maximum(max_abs(slopes), bent * max_abs(x))
@@ -189,6 +194,11 @@ class DerivativeFreeBCD(Blockwise):
         return solved.x, push, 1 + solved.stats.prox_calls
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One sweep, which minimises a model with differenced slopes and weight `σ` in each block.
+
+        It is accepted if `F` falls by `decrease·eps²/σ`, or the stopping test holds. If not, `σ`
+        doubles, which also shortens the differences.
+        """
         self, loss, old = with_precision(self, state.value.dtype), as_loss(loss), state.memory
         start, image = flatten(state.x), image_of(loss, state.x)
         local = jnp.maximum(max_abs(state.gradient), old.bent * max_abs(start))

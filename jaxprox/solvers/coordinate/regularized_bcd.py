@@ -7,20 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter, require_count, static
-from jaxprox.core.trees import (
-    flatten,
-    inner,
-    is_complex,
-    max_abs,
-    select,
-    unflatten,
-    with_precision,
-)
+from jaxprox.core.trees import flatten, is_complex, select, unflatten, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.linear import by_columns
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of
 from jaxprox.penalties.protocols import Coordinatewise
+from jaxprox.runtime.reductions import inner, max_abs
 from jaxprox.solvers.base import State, require
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.block_view import BlockPoint, BlockView, Cursor, image_of, sweep_counts
@@ -29,7 +22,7 @@ from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.parts.model import TaylorModel, solve_model
 from jaxprox.solvers.parts.points import bend, evaluate
 
-_INNER_STEPS = 100
+_INNER_STEPS = 100  # trials on one block's model. A worse minimiser only raises `σ`.
 
 
 class _Memory(NamedTuple):
@@ -38,7 +31,7 @@ class _Memory(NamedTuple):
     urgency: Array
 
 
-def _projected(box: Any, x: Array, gradient: Array) -> Array:
+def _project_gradient(box: Any, x: Array, gradient: Array) -> Array:
     """The gradient, less what pushes against a bound."""
     lower, upper = bounds_of(box, x)
     return jnp.where((x <= lower) & (gradient > 0) | (x >= upper) & (gradient < 0), 0, gradient)
@@ -111,6 +104,10 @@ class RegularizedBCD(Blockwise):
         return solved.x, solved.stats.gradients
 
     def step(self, loss: Loss, penalty: Any, state: State) -> State:
+        """One sweep, which minimises a regularised Taylor model in each block's box.
+
+        A block's `σ` grows until its move `s` lowers `f` by `decrease·‖s‖^(degree + 1)`.
+        """
         self = with_precision(self, state.value.dtype)
         loss, old, flat = by_columns(as_loss(loss)), state.memory, penalty.on(state.x)
         members = self._members(state.x, penalty)
@@ -142,7 +139,7 @@ class RegularizedBCD(Blockwise):
         sequence = self._sequence(members, old.sweeps, old.urgency)
         (cursor, sigmas), work = jax.lax.scan(visit, start, sequence)
         point = evaluate(loss, penalty, unflatten(cursor.whole, state.x), state.step_size)
-        urgency = _projected(flat, cursor.whole, flatten(point.gradient))
+        urgency = _project_gradient(flat, cursor.whole, flatten(point.gradient))
         trials, products = jnp.sum(work, axis=0)
         gradients, values = sweep_counts(cursor.image, len(work), trials)
         return state.after(point._replace(stationarity=max_abs(urgency)), True).replace(

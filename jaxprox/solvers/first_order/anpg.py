@@ -7,13 +7,13 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import require_count, static
-from jaxprox.core.trees import inner, select
+from jaxprox.core.trees import select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import inner
 from jaxprox.solvers.base import State
 from jaxprox.solvers.parts.line_search import Search, Searching, probed_start
-from jaxprox.solvers.parts.momentum import extrapolate, next_t
-from jaxprox.solvers.parts.points import Pair, Point, proximal_trial
+from jaxprox.solvers.parts.points import Pair, Point, extrapolate, next_t, proximal_trial
 from jaxprox.solvers.parts.references import AverageOf, MaxOf, Reference
 from jaxprox.solvers.parts.steps import StepRule
 
@@ -80,6 +80,11 @@ class ANPG(Searching):
         return state.replace(memory=memory)
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One trial: a proximal step from the extrapolated point `y`, or else from `x`.
+
+        A trial from `y` ends the iteration if it is far enough below the reference. If it only ends
+        its own line search, the next trials are from `x`, and the lower of the two results is kept.
+        """
         self, loss, old = self._cast(state), as_loss(loss), state.memory
         reference, window = self.reference or self._default_reference, MaxOf(self.window)
         x, search = state.point, old.search

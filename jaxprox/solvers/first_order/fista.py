@@ -7,16 +7,25 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter, static, warn_if_unused
-from jaxprox.core.trees import epsilon, inner, select, with_precision
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import select, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import inner
 from jaxprox.solvers.base import Solver, State
 from jaxprox.solvers.parts.line_search import probed_start
-from jaxprox.solvers.parts.momentum import extrapolate, next_t
-from jaxprox.solvers.parts.points import Pair, Point, bend, evaluate, proximal_trial
+from jaxprox.solvers.parts.points import (
+    Pair,
+    Point,
+    bend,
+    evaluate,
+    extrapolate,
+    next_t,
+    proximal_trial,
+)
 from jaxprox.solvers.parts.steps import Fixed
 
-_GROW = 1.1
+_GROW = 1.1  # the default: a step recovers from one halving in seven iterations
 
 
 class _Momentum(NamedTuple):
@@ -99,7 +108,7 @@ class ProximalGradient(Solver):
         accepted = jnp.isfinite(trial.value) & jnp.isfinite(pair.sr)
         if self.backtrack:
             accepted &= 2 * step * bend(loss, base, trial, pair) <= pair.ss * (
-                1 + epsilon(step) ** 0.5
+                1 + half_digits(step)
             )
         factor = old.factor * jnp.where(accepted, self.grow, self.shrink)
         return state.after(trial, accepted).replace(

@@ -8,10 +8,11 @@ import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import static
-from jaxprox.core.trees import computed_if, inner, max_abs, select
+from jaxprox.core.trees import computed_if, select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.sparsity.separable import Zero
+from jaxprox.runtime.reductions import inner, max_abs
 from jaxprox.solvers.base import State, require
 from jaxprox.solvers.parts.line_search import Search, Searching, probed_start
 from jaxprox.solvers.parts.points import Pair, Point, evaluate, proximal_trial
@@ -75,6 +76,11 @@ class ProjectedGradient(Searching):
         return state.replace(memory=_Memory(search, history, target, search.step, state.step_size))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One trial, along the projection `arc` or along the segment to a projected target.
+
+        It is accepted by Armijo's rule, `f(z) ≤ R + δ⟨∇f(x), z − x⟩`. On a segment only an accepted
+        trial needs a projection, for the next target.
+        """
         self, loss, old = self._cast(state), as_loss(loss), state.memory
         reference, search = self.reference or MaxOf(10), old.search
         if self.arc:

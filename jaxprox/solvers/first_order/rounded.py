@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import static
-from jaxprox.core.trees import max_abs, replace, select
+from jaxprox.core.trees import replace, select
 from jaxprox.losses.base import Loss
 from jaxprox.losses.matrices import Dense
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import State
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.points import Point

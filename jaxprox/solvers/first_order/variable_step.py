@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import inner, select
+from jaxprox.core.trees import select
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import inner
 from jaxprox.solvers.base import Solver, State
 from jaxprox.solvers.parts.line_search import probed_start
-from jaxprox.solvers.parts.momentum import extrapolate, next_t
-from jaxprox.solvers.parts.points import Pair, Point, bend, proximal_trial
+from jaxprox.solvers.parts.points import Pair, Point, bend, extrapolate, next_t, proximal_trial
 
 
 class _Memory(NamedTuple):
@@ -44,6 +44,11 @@ class VariableStepAPG(Solver):
         return state.replace(memory=memory)
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One trial from the extrapolated point, or from `x` if that one raised `F` too far.
+
+        There is no line search. The next step is cut to just below the inverse of the curvature
+        that this move met, if it was longer, and otherwise grows by a summable amount.
+        """
         loss, old, x = as_loss(loss), state.memory, state.point
         base = select(old.from_y, old.y, x)
         trial = proximal_trial(loss, penalty, base, old.step)

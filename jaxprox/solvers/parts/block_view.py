@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import flatten, gather, inner, matmul, max_abs, scatter, unflatten
+from jaxprox.core.trees import flatten, gather, scatter, unflatten
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
+from jaxprox.losses.restricted import Submatrix
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.protocols import Coordinatewise, Sectioned
+from jaxprox.runtime.reductions import inner, max_abs
 from jaxprox.solvers.parts.points import Pair
 
-_PUSHES = 100
+_PUSHES = 100  # a bound on the dual ascent, whose result is kept only if it gains
 
 
 def image_of(loss: Any, x: PyTree) -> Array | None:
@@ -55,16 +57,16 @@ class BlockView:
         self.loss, self.like, self.cursor, self.index = loss, like, cursor, index
         self.start, self.real = gather(cursor.whole, index), index < len(cursor.whole)
         self.by_columns = cursor.image is not None
-        self.rows: Any = None
+        self.table: Submatrix | None = None  # a sparse matrix is read a column at a time
         if self.by_columns:
             self.A, self.safe = loss.operator.by_columns(), jnp.where(self.real, index, 0)
             if isinstance(self.A, Dense):
-                self.rows = self.A.stored_adjoint[self.safe]
+                self.table = Submatrix.dense(self.A, index)
 
     def _image(self, y: Array) -> Array:
         move = jnp.where(self.real, y - self.start, 0)
-        if self.rows is not None:
-            return self.cursor.image + matmul(move, jnp.conj(self.rows))
+        if self.table is not None:
+            return self.cursor.image + self.table.times(move)
 
         def add(i: Array, image: Array) -> Array:
             return self.A.plus_column(image, self.safe[i], move[i])
@@ -73,9 +75,6 @@ class BlockView:
 
     def _whole(self, y: Array) -> PyTree:
         return unflatten(scatter(self.cursor.whole, self.index, y), self.like)
-
-    def _slope(self, image: Array) -> Array:
-        return self.loss.slopes(image)
 
     def value(self, y: Array) -> BlockPoint:
         """The point with the block at `y`, with no gradient."""
@@ -99,9 +98,9 @@ class BlockView:
             return BlockPoint(y, smooth, gather(flatten(gradient), self.index), None)
         point = BlockPoint(self.start, self.cursor.smooth, None, self.cursor.image)
         point = point if y is None else self.value(y)
-        slope = self._slope(point.image)
-        if self.rows is not None:
-            gradient = matmul(self.rows, slope)
+        slope = self.loss.slopes(point.image)
+        if self.table is not None:
+            gradient = self.table.adjoint(slope)
         else:
             gradient = jax.lax.map(lambda j: self.A.column_product(j, slope), self.safe)
         return point._replace(gradient=jnp.where(self.real, gradient, 0))
@@ -116,7 +115,7 @@ class BlockView:
             point = self(y)
             return point._replace(gradient=None), Pair.between(here, point)
         point = self.value(y)
-        change = self._slope(point.image) - self._slope(here.image)
+        change = self.loss.slopes(point.image) - self.loss.slopes(here.image)
         ss, sr = jax.lax.stop_gradient(
             (inner(y - here.x, y - here.x), inner(point.image - here.image, change))
         )

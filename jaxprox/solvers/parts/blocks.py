@@ -17,7 +17,7 @@ from jaxprox.penalties.groups import Groups
 from jaxprox.solvers.base import Solver
 
 _ORDERS = ("cyclic", "shuffled", "greedy")
-_DEFAULT_BLOCKS = 8
+_DEFAULT_BLOCKS = 8  # few enough that each block's products are long
 
 
 class Blockwise(Solver):

@@ -5,40 +5,61 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, parameter
-from jaxprox.core.trees import inner, max_abs, real_dtype, select, with_precision
+from jaxprox.core.tolerances import rounding
+from jaxprox.core.trees import real_dtype, select, take, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
-from jaxprox.solvers.base import Solver, State
-from jaxprox.solvers.parts.points import Pair, Point, rounding
+from jaxprox.runtime.reductions import inner, max_abs
+from jaxprox.solvers.base import Solver, State, feasible_start, first_state
+from jaxprox.solvers.parts.points import Pair, Point
 from jaxprox.solvers.parts.references import Reference
 from jaxprox.solvers.parts.steps import Interpolated, Spectral, StepRule
 
 _COLLAPSED = 2e-5  # a step cut to this share of the first trial has left the rule's advice behind
 
 
+def _beside(x: PyTree, gradient: PyTree) -> tuple[Any, ...]:
+    """A point a short way down the gradient, the length of `x`, and that of the gradient."""
+    slope, reach = max_abs(gradient), jnp.maximum(max_abs(x), 1)
+    unit = otu.tree_scale(-1 / jnp.where(slope > 0, slope, 1), gradient)
+    direction = select(slope > 0, unit, otu.tree_ones_like(x))
+    distance = reach * (1e-5 if real_dtype(x).itemsize == 8 else 1e-2)
+    beside = otu.tree_add_scale(x, distance / jnp.sqrt(inner(direction, direction)), direction)
+    return beside, reach, slope
+
+
 def probed_start(loss: Loss, penalty: Penalty, x0: PyTree, feasible: bool = False) -> State:
     """`State.start` with a step size, from the curvature just beside `x` down the gradient.
 
-    With `feasible`, the probe is projected.
+    With `feasible`, the probe is projected. The two points take turns in a loop, so that the loss
+    is compiled once.
     """
     loss = as_loss(loss)
-    state = State.start(loss, penalty, x0)
-    here = jax.lax.stop_gradient(state.point)
-    slope = max_abs(here.gradient)
-    unit = otu.tree_scale(-1 / jnp.where(slope > 0, slope, 1), here.gradient)
-    direction = select(slope > 0, unit, otu.tree_ones_like(here.x))
-    reach = jnp.maximum(max_abs(here.x), 1)
-    distance = reach * (1e-5 if real_dtype(here.x).itemsize == 8 else 1e-2)
-    beside = otu.tree_add_scale(here.x, distance / jnp.sqrt(inner(direction, direction)), direction)
-    beside = penalty.prox(beside, reach) if feasible else beside
-    pair = Pair.between(here, here._replace(x=beside, gradient=loss.value_and_grad(beside)[1]))
+    x, outside = feasible_start(loss, penalty, x0)
+
+    def evaluate(carry: tuple[PyTree, Array], is_probe: Any) -> tuple[Any, Any]:
+        at = carry[0]
+        if feasible:
+            at = jax.lax.cond(is_probe, lambda: penalty.prox(*carry), lambda: at)
+        smooth, gradient = loss.value_and_grad(at)
+        beside, reach, slope = _beside(*jax.lax.stop_gradient((at, gradient)))
+        return (beside, reach), (at, gradient, jnp.stack([smooth, reach, slope]))
+
+    both = jax.lax.scan(evaluate, (x, jnp.ones((), real_dtype(x))), np.array([False, True]))[1]
+    (_, gradient, (smooth, *sizes)), (beside, further, _) = take(both, 0), take(both, 1)
+    state = first_state(penalty, x, smooth, gradient, outside)
+    here, (reach, slope) = jax.lax.stop_gradient((state.point, sizes))
+    there = here._replace(x=beside, gradient=jax.lax.stop_gradient(further))
+    pair, change = Pair.between(here, there), max_abs(otu.tree_sub(there.gradient, here.gradient))
+    is_curved = jnp.isfinite(pair.rr) & (pair.rr > 0) & (change > rounding(slope))
     # With no curvature to go by, move about as far as `x` is long.
     blind = reach / jnp.where(slope > 0, slope, 1)
-    step = jnp.where(jnp.isfinite(pair.rr) & (pair.rr > 0), pair.safeguard(pair.long, blind), blind)
+    step = jnp.where(is_curved, pair.safeguard(pair.long, blind), blind)
     return state.replace(step_size=step, stats=state.stats.plus(1, 1, feasible))
 
 

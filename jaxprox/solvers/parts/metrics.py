@@ -1,4 +1,4 @@
-"""Estimates of the Hessian, on real vectors, for the second-order methods."""
+"""Estimates of the Hessian or of an inverse Jacobian, on real vectors, for second-order methods."""
 
 import abc
 from typing import Any, NamedTuple
@@ -8,13 +8,17 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.component import Component, require_count, static
+from jaxprox.core.tolerances import most_digits
 from jaxprox.core.trees import Linear, arbitrary, epsilon, matmul, select
 from jaxprox.runtime import linalg
+from jaxprox.runtime.reductions import all_finite
+
+_LEAST = 1e-4  # Powell's bound, which keeps the estimate invertible
 
 
 def _is_curved(s: Array, r: Array) -> Array:
     """Whether a pair shows positive curvature, beyond rounding. Other pairs are skipped."""
-    return matmul(s, r) > epsilon(s) ** 0.75 * jnp.linalg.norm(s) * jnp.linalg.norm(r)
+    return matmul(s, r) > most_digits(s) * jnp.linalg.norm(s) * jnp.linalg.norm(r)
 
 
 class Metric(Component):
@@ -132,3 +136,38 @@ class ExactHessian(Metric):
 
     def operator(self, memory: None, gradient: Linear, v: Array) -> Linear:
         return jax.linearize(gradient, v)[1]
+
+
+class _Updates(NamedTuple):
+    """`H = I + UᵀV`."""
+
+    U: Array
+    V: Array
+    used: Array
+
+
+class Broyden(Component):
+    """The good update, with Powell's modification. It starts again after `memory` pairs."""
+
+    memory: int = static()
+
+    def __check_init__(self) -> None:
+        require_count(self.memory, "memory")
+
+    def init(self, v: Array, curvature: Array) -> _Updates:
+        empty = jnp.zeros((self.memory, len(v)), v.dtype)
+        return _Updates(empty, empty, jnp.int32(0))
+
+    def solve(self, memory: _Updates, d: Array) -> Array:
+        return d + matmul(matmul(memory.V, d), memory.U)
+
+    def update(self, memory: _Updates, s: Array, r: Array) -> _Updates:
+        old = select(memory.used < self.memory, memory, self.init(s, s))
+        s, image = s / jnp.linalg.norm(s), self.solve(old, r) / jnp.linalg.norm(s)
+        along = matmul(s, image)
+        least = jnp.where(along < 0, -_LEAST, _LEAST)
+        theta = jnp.where(jnp.abs(along) >= _LEAST, 1, (1 - least) / (1 - along))
+        u = theta * (s - image) / (1 - theta + theta * along)
+        v = s + matmul(matmul(old.U, s), old.V)
+        new = _Updates(old.U.at[old.used].set(u), old.V.at[old.used].set(v), old.used + 1)
+        return select(all_finite((u, v)), new, memory)

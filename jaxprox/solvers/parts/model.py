@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +15,25 @@ from jaxprox.core.trees import (
     Linear,
     flatten,
     from_reals,
-    inner,
-    max_abs,
+    is_complex,
+    matmul,
     select,
     size,
     to_reals,
     unflatten,
 )
 from jaxprox.losses.base import Loss
+from jaxprox.losses.restricted import Restricted
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.protocols import Coordinatewise
+from jaxprox.runtime.reductions import inner, max_abs
 from jaxprox.solvers.base import Solver, State, Stats
-from jaxprox.solvers.parts import active_set
+from jaxprox.solvers.newton.descent import descend
+from jaxprox.solvers.newton.kinks import Kinks
+from jaxprox.solvers.newton.system import System
 from jaxprox.solvers.parts.points import Pair, Point, bend, evaluate
+
+_MOST_FACTORED = 256  # coordinates. Each Newton solve factors a matrix of this order.
 
 
 class QuadraticModel(Loss):
@@ -106,18 +113,29 @@ class Proposal(NamedTuple):
     work: Stats  # of the inner solver
 
 
+def _minimise_on_faces(model: QuadraticModel, penalty: Penalty, tol: Array) -> PyTree:
+    """The minimiser of a small model, or its centre if the Hessian is not positive definite.
+
+    On nearly collinear columns a gradient method needs many thousands of steps to find the support.
+    This takes about one Newton solve for each coordinate that enters or leaves.
+    """
+    x = flatten(model.centre)
+    H = jax.vmap(model.times)(jnp.eye(len(x), dtype=x.dtype))
+    dense = QuadraticModel(x, flatten(model.slope), functools.partial(matmul, H))
+    kinks = Kinks(cast(Coordinatewise, penalty).on(model.centre), jnp.ones_like(x))
+    system = System.of(Restricted.of(dense, x, jnp.arange(len(x))), kinks, direct=True)
+    return unflatten(descend(system, system.blank(), x, tol, 10 * len(x)).x, model.centre)
+
+
 def newton_trial(
     solver: Solver, loss: Loss, penalty: Any, base: Point, H: Linear, tol: Array, limit: Any
 ) -> Proposal:
+    """Minimises the model with the Hessian `H` at `base`, to a subgradient of `tol`."""
     model = QuadraticModel(base.x, base.gradient, H)
     x0, products = base.x, 0
-    if active_set.applies(penalty, x0):
-        x, products = flatten(x0), size(x0)
-        dense = jax.vmap(H)(jnp.eye(len(x), dtype=x.dtype))
-        x0 = unflatten(
-            active_set.minimise_faces(penalty.on(x0), dense, x, flatten(base.gradient), tol / 2),
-            x0,
-        )
+    is_simple = penalty.convex and isinstance(penalty, Coordinatewise) and not is_complex(x0)
+    if is_simple and size(x0) <= _MOST_FACTORED:
+        x0, products = _minimise_on_faces(model, penalty, tol / 2), size(x0)
     solved = solve_model(solver, model, penalty, x0, lambda state: state.stationarity <= tol, limit)
     trial = evaluate(loss, penalty, solved.x, solved.step_size)
     # The inner solver's subgradient, with the true gradient in place of the model's, is no larger.

@@ -1,17 +1,19 @@
-"""Evaluated points, and what two of them say about the curvature between."""
+"""Evaluated points, what two of them say of the curvature between, and momentum along them."""
 
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax.tree_utils as otu
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox.core.trees import all_finite, epsilon, flatten, inner, max_abs, sums
+from jaxprox.core.tolerances import most_digits
+from jaxprox.core.trees import computed_if, flatten, select
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import all_finite, inner, max_abs, sums
 
-_FLAT_GROWTH = 10.0
+_FLAT_GROWTH = 10.0  # of a step along which `f` is linear, so that it soon reaches a bound
 
 
 class Point(NamedTuple):
@@ -27,11 +29,6 @@ class Point(NamedTuple):
     @property
     def is_finite(self) -> Array:
         return jnp.isfinite(self.value) & all_finite(self.gradient)
-
-
-def rounding(value: Array) -> Array:
-    """How far two objective values near `value` can differ and still mean the same."""
-    return 8 * epsilon(value) * jnp.abs(value)
 
 
 def evaluate(loss: Loss, penalty: Penalty, x: PyTree, step: Array, normal: PyTree = None) -> Point:
@@ -91,7 +88,7 @@ class Pair(NamedTuple):
 
 def _cancels(difference: Array, value: Array) -> Array:
     """Whether a difference of values near `value` has too few digits left to be trusted."""
-    return jnp.abs(difference) <= epsilon(value) ** 0.7 * jnp.abs(value)
+    return jnp.abs(difference) <= 2 * most_digits(value) * jnp.abs(value)
 
 
 def bend(loss: Loss, old: Any, new: Any, pair: Pair) -> Array:
@@ -114,3 +111,45 @@ def gain_ratio(old: Any, new: Any, bent: Array, modelled: Array) -> Array:
     predicted = jnp.where(lost, jnp.abs(modelled), predicted)
     ratio = jnp.where(bent == modelled, 1, 1 - (bent - modelled) / predicted)
     return jnp.where(new.is_finite & (predicted >= 0), ratio, -jnp.inf)
+
+
+def next_t(t: Array, ratio: ArrayLike = 1) -> Array:
+    """`t⁺ = (1 + √(1 + 4·ratio·t²))/2`."""
+    return (1 + jnp.sqrt(1 + 4 * ratio * t**2)) / 2
+
+
+def _evaluate_at(loss: Loss, y: PyTree, known: Point) -> Point:
+    smooth, gradient = loss.value_and_grad(y)
+    return known._replace(x=y, smooth=smooth, gradient=gradient)
+
+
+def evaluated_if(wanted: Array, loss: Loss, y: PyTree, known: Point) -> Point:
+    """The point `y`, or `known` at no cost. Its `value` is not brought up to date."""
+    return computed_if(wanted, _evaluate_at, (loss, y, known), known)
+
+
+def extrapolate(
+    loss: Loss, x: Point, *toward: tuple[Array, Point], wanted: ArrayLike = True
+) -> tuple[Point, Array]:
+    """The point `y = x + Σ c·(other − x)`, and how many times `f` was evaluated for it.
+
+    A quadratic's gradient is affine, so there it is free. If `f(y)` is not finite, or `y` is not
+    `wanted`, the result is `x`. Its `value` is not brought up to date: `h(y)` is the caller's.
+    """
+
+    def combine(field: str) -> PyTree:
+        total = own = getattr(x, field)
+        for weight, other in toward:
+            total = otu.tree_add_scale(total, weight, otu.tree_sub(getattr(other, field), own))
+        return total
+
+    y = combine("x")
+    moves = jnp.any(jnp.stack([weight != 0 for weight, _ in toward])) & wanted
+    if loss.is_quadratic:
+        gradient = combine("gradient")
+        smooth = x.smooth + inner(otu.tree_add(gradient, x.gradient), otu.tree_sub(y, x.x)) / 2
+        point = x._replace(x=y, smooth=smooth, gradient=gradient)
+    else:
+        point = evaluated_if(moves, loss, y, x)
+    usable = moves & all_finite((point.smooth, point.gradient))
+    return select(usable, point, x), moves & (not loss.is_quadratic)

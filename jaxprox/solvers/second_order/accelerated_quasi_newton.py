@@ -7,20 +7,21 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter, static, warn_if_unused
-from jaxprox.core.trees import epsilon, max_abs, real_dtype, select, to_reals, with_precision
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import real_dtype, select, to_reals, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import State
 from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.parts.metrics import BFGS, LBFGS, ExactHessian, Metric
 from jaxprox.solvers.parts.model import differences
-from jaxprox.solvers.parts.momentum import extrapolate, next_t
-from jaxprox.solvers.parts.points import Point
+from jaxprox.solvers.parts.points import Point, extrapolate, next_t
 from jaxprox.solvers.second_order.quasi_newton import Modelling
 
 _RESTART = 1e-2  # the momentum is cleared once changes of `G` have cut `σ` to this share
 
-_WARMUP = 10
+_WARMUP = 10  # the default, which fills the memory of `LBFGS()`
 
 
 class _Memory(NamedTuple):
@@ -92,6 +93,11 @@ class AcceleratedQuasiNewton(Modelling):
         return state.replace(memory=memory)
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One trial: minimise the quadratic model plus `h` at the extrapolated point.
+
+        It is accepted if the model is above `f` there. If not, the model is made stiffer. Momentum
+        restarts during the warm-up, and once the metric has grown too far.
+        """
         self, loss, old = with_precision(self, real_dtype(state.x)), as_loss(loss), state.memory
         sigma = old.scale * old.share
         t = next_t(old.t, old.sigma / sigma)
@@ -100,7 +106,7 @@ class AcceleratedQuasiNewton(Modelling):
         G = self.metric.operator(old.metric, lambda v: v, to_reals(y.x))
         proposal = self._propose(loss, penalty, y, lambda d: G(d) / old.scale, old.residual)
         trial, (s, r) = proposal.point, differences(y, proposal.point)
-        accepted = trial.is_finite & (proposal.bent <= proposal.modelled * (1 + epsilon(s) ** 0.5))
+        accepted = trial.is_finite & (proposal.bent <= proposal.modelled * (1 + half_digits(s)))
 
         warming = old.iteration < self.warmup
         metric = select(warming | self.varying, self.metric.update(old.metric, s, r), old.metric)
@@ -118,7 +124,7 @@ class AcceleratedQuasiNewton(Modelling):
             old.iteration + 1,
             trial.stationarity,
         )
-        return self._counted(state.after(trial, accepted, extra=cost), proposal).replace(
+        return self._count_inner_work(state.after(trial, accepted, extra=cost), proposal).replace(
             memory=select(accepted, onward, old._replace(scale=old.scale * self.shrink)),
             stalled=jnp.all(s == 0) | (old.scale < 1e-30),
         )

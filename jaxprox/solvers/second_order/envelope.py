@@ -7,15 +7,14 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.tolerances import rounding
 from jaxprox.core.trees import from_reals, select, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.solvers.base import Solver, State
-from jaxprox.solvers.parts.broyden import Broyden
 from jaxprox.solvers.parts.line_search import probed_start
-from jaxprox.solvers.parts.metrics import LBFGS
-from jaxprox.solvers.parts.momentum import evaluated_if
-from jaxprox.solvers.parts.points import Pair, Point, bend, proximal_trial, rounding
+from jaxprox.solvers.parts.metrics import LBFGS, Broyden
+from jaxprox.solvers.parts.points import Pair, Point, bend, evaluated_if, proximal_trial
 from jaxprox.solvers.parts.references import Reference
 
 _SHORTEST = 2.0**-10  # after this `τ` comes 0
@@ -60,7 +59,8 @@ class _Envelope(Solver):
     def _origin(self, penalty: Penalty, w: Point, image: Point) -> tuple[Array, Array, int]:
         """The point that the quasi-Newton step starts at, `ρ` there, and the prox calls spent."""
 
-    def _cleared(self, state: State, gamma: Array) -> _Memory:
+    def _fresh_memory(self, state: State, gamma: Array) -> _Memory:
+        """The memory of a run that begins at `state` with the step `gamma`."""
         zero, one = 0 * to_reals(state.x), jnp.ones_like(gamma)
         pairs = self.metric.init(zero, one)
         history = self.reference and self.reference.init(state.value)
@@ -70,9 +70,14 @@ class _Envelope(Solver):
 
     def init(self, loss: Loss, penalty: Penalty, x0: PyTree) -> State:
         state = probed_start(loss, penalty, x0)
-        return state.replace(memory=self._cleared(state, 0.95 * state.step_size))
+        return state.replace(memory=self._fresh_memory(state, 0.95 * state.step_size))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One trial of `w = x + τ·d`, for the quasi-Newton direction `d`, and its proximal step.
+
+        If the forward-backward envelope at `w` does not fall enough, `τ` halves, and at last is 0.
+        If `f` bends by more than the step `γ` allows, `γ` halves and the memory is cleared.
+        """
         loss, old = as_loss(loss), state.memory
         gamma, plain = old.gamma, old.tau == 0
         w = otu.tree_add_scale(state.x, old.tau, from_reals(old.direction, state.x))
@@ -99,7 +104,7 @@ class _Envelope(Solver):
             gamma, one, direction, target, pairs, origin, residual, jnp.array(True), history
         )
         shorter = old._replace(tau=jnp.where(old.tau > _SHORTEST, old.tau / 2, 0))
-        again = select(falls, self._cleared(state, gamma / 2), shorter)
+        again = select(falls, self._fresh_memory(state, gamma / 2), shorter)
         state = state.after(image, accepted, extra=~plain)
         return state.replace(
             memory=select(accepted, onward, again),

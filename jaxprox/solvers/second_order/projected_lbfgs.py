@@ -11,15 +11,18 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import static
-from jaxprox.core.trees import epsilon, flatten, max_abs, select, sums, unflatten
+from jaxprox.core.tolerances import most_digits, rounding
+from jaxprox.core.trees import flatten, select, unflatten
 from jaxprox.losses.base import Loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.protocols import Coordinatewise
+from jaxprox.runtime.reductions import max_abs, sums
 from jaxprox.solvers.base import Solver, State, require
 from jaxprox.solvers.newton.kinks import Kinks, has_kinks
 from jaxprox.solvers.parts.line_search import is_futile, probed_start
-from jaxprox.solvers.parts.points import evaluate, rounding
+from jaxprox.solvers.parts.points import evaluate
 
+# Wolfe's two usual constants, and the factor on a length that fails the second.
 _DECREASE, _STILL_STEEP, _GROWTH = 1e-4, 0.9, 4
 
 
@@ -37,7 +40,7 @@ def _direction(pairs: Array, free: Array, slope: Array, step: Array) -> Array:
 
     def inward(q: Array, pair: Array) -> tuple[Array, tuple[Array, Array]]:
         sq, sr = sums(pair[0] * q, jnp.where(free, pair[0] * pair[1], 0))
-        weight = jnp.where(sr > epsilon(q) ** 0.75, 1 / sr, 0)  # a pair must show a curvature
+        weight = jnp.where(sr > most_digits(q), 1 / sr, 0)  # a pair must show a curvature
         return jnp.where(free, q - weight * sq * pair[1], 0), (weight, sq)
 
     def outward(d: Array, each: tuple[Array, ...]) -> tuple[Array, None]:
@@ -63,6 +66,11 @@ class ProjectedLBFGS(Solver):
         return state.replace(memory=_Memory(pairs, jnp.ones((), v.dtype)))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One trial along the L-BFGS direction, with each coordinate stopped at its kink or bound.
+
+        It is accepted by Armijo's rule. A rejected length is cut to the vertex of a parabola, and
+        the next is longer if the slope is still steep.
+        """
         x, gradient, (pairs, length) = flatten(state.x), flatten(state.gradient), state.memory
         kinks = Kinks(cast(Coordinatewise, penalty).on(state.x), jnp.ones_like(x))
         face = kinks.face(x, gradient, 1.0)

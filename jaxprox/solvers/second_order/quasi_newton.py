@@ -6,17 +6,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter
-from jaxprox.core.trees import (
-    Linear,
-    from_reals,
-    max_abs,
-    real_dtype,
-    select,
-    to_reals,
-    with_precision,
-)
+from jaxprox.core.trees import Linear, from_reals, real_dtype, select, to_reals, with_precision
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import Solver, State, require
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.line_search import probed_start
@@ -61,7 +54,7 @@ class Modelling(Solver):
         tol = self.forcing * residual
         return newton_trial(self.inner, loss, penalty, base, H, tol, self.inner_steps)
 
-    def _counted(self, state: State, proposal: Proposal) -> State:
+    def _count_inner_work(self, state: State, proposal: Proposal) -> State:
         products = proposal.work.gradients * isinstance(self.metric, ExactHessian)
         return state.replace(stats=state.stats.plus(products, 0, proposal.work.prox_calls - 1))
 
@@ -101,6 +94,11 @@ class ProximalQuasiNewton(Modelling):
         return state.replace(memory=_Memory(metric, 1e-4 * curvature, max_abs(state.gradient)))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One trial: minimise the damped quadratic model plus `h`.
+
+        It is accepted if `F` falls by `decrease` of what the model predicts. Then the damping
+        falls, and otherwise it rises.
+        """
         self, loss, old = with_precision(self, real_dtype(state.x)), as_loss(loss), state.memory
 
         def gradient(v: Array) -> Array:
@@ -124,6 +122,6 @@ class ProximalQuasiNewton(Modelling):
             neginf=0,
         )
         again = old._replace(damping=jnp.maximum(old.damping / self.shrink, missed) + 1e-30)
-        return self._counted(state.after(trial, accepted), proposal).replace(
+        return self._count_inner_work(state.after(trial, accepted), proposal).replace(
             memory=select(accepted, onward, again), stalled=jnp.all(s == 0) | (old.damping > 1e30)
         )

@@ -1,5 +1,6 @@
 """The trust-region method with a diagonal Hessian of Leconte and Orban (2024)."""
 
+import math
 from typing import Any, Literal, NamedTuple
 
 import jax
@@ -7,11 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import static
-from jaxprox.core.trees import epsilon, flatten, is_complex, max_abs, select, unflatten
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import flatten, is_complex, select, unflatten
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.bounds import bounds_of, clip
 from jaxprox.penalties.protocols import Coordinatewise
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import Solver, State, require
 from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.parts.points import Pair, bend, evaluate
@@ -49,7 +52,7 @@ def _model_minimum(
     def cost(z: Array) -> Array:
         # Over a short move the values of `h` cancel, but its slope at the midpoint does not.
         by_slope = jax.jvp(flat.terms, ((x + z) / 2,), (z - x,))[1]
-        short = jnp.abs(z - x) < epsilon(x) ** 0.5 * jnp.abs(x)
+        short = jnp.abs(z - x) < half_digits(x) * jnp.abs(x)
         change = jnp.where(short, by_slope, flat.terms(z) - flat.terms(x))
         value = (z - x) * (g + 0.5 * d * (z - x)) + change
         return jnp.where((z >= x - radius) & (z <= x + radius), value, jnp.inf)
@@ -90,7 +93,8 @@ class TRDH(Solver):
         x = flatten(state.x)
         return state.replace(memory=_Memory(jnp.full_like(x, 1 / state.step_size), max_abs(x) + 1))
 
-    def _updated(self, d: Array, s: Array, pair: Pair) -> Array:
+    def _update_diagonal(self, d: Array, s: Array, pair: Pair) -> Array:
+        """The diagonal after the move `s`: `1/BB1`, or the least change that has its curvature."""
         if self.update == "spectral":
             return jnp.full_like(d, 1 / pair.long)
         squares = s**2 / pair.ss
@@ -108,10 +112,10 @@ class TRDH(Solver):
         s, pair = z - x, Pair.between(state, trial)
         missed = bend(loss, state, trial, pair) - jnp.sum(d * s**2) / 2
         ratio = jnp.where(missed <= 0, 1, 1 - missed / jnp.maximum(predicted, 0))
-        accepted = trial.is_finite & (ratio >= epsilon(x) ** 0.25)
+        accepted = trial.is_finite & (ratio >= math.sqrt(half_digits(x)))  # the published η₁
 
         wider = jnp.where(ratio >= 0.9, jnp.maximum(radius, 3 * max_abs(s)), radius)
-        onward = _Memory(jnp.where(pair.ss > 0, self._updated(d, s, pair), d), wider)
+        onward = _Memory(jnp.where(pair.ss > 0, self._update_diagonal(d, s, pair), d), wider)
         if not self.indefinite_only:
             g, uniform = flatten(trial.gradient), jnp.full_like(d, 1 / step)
             trial = trial._replace(

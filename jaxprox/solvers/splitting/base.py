@@ -5,8 +5,10 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import epsilon, is_real_vector, max_abs, ratio
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import epsilon, is_real_vector, ratio
 from jaxprox.penalties.combining.sums import is_constraining, row_sizes, rows_of
+from jaxprox.runtime.reductions import OUTLYING, largest_in_scale, max_abs
 from jaxprox.solvers.base import Solver, State
 from jaxprox.solvers.splitting.terms import Terms
 
@@ -42,6 +44,7 @@ def value_and_infeasibility(
     and how far its multiplier holds it back in one of the `steps` of the multipliers' prox.
     """
     value, worst = smooth + terms.direct.value(v), jnp.zeros_like(smooth)
+    usual = jnp.minimum(reach, OUTLYING * largest_in_scale(jnp.abs(v)))
     gap, size = worst, jnp.abs(smooth) + jnp.abs(value - smooth)
     for term, u, y, norm, step in zip(terms.links, nearest, duals, norms, steps, strict=True):
         image, there = term.forward(v), term.value(u)
@@ -51,7 +54,7 @@ def value_and_infeasibility(
         if is_constraining(term.penalty) and term.penalty.separable:
             bound = jnp.abs(u - term.forward(jnp.zeros_like(v)))
             own = row_sizes(term.times, v, 1) + step * jnp.abs(y)
-            own += jnp.where(bound > 0, bound, epsilon(v) ** 0.5 * norm * reach)
+            own += jnp.where(bound > 0, bound, half_digits(v) * norm * usual)
             worst = jnp.maximum(worst, _ROW_SHARE * max_abs(ratio(image - u, own)))
         elif term.penalty.is_set and term.penalty.is_polyhedral and is_real_vector(term.like):
             for rows in (rows for some in rows_of(term.penalty, image) for rows in some):

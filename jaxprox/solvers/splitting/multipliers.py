@@ -11,12 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import epsilon, max_abs, select
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import epsilon, select
 from jaxprox.runtime import linalg
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.splitting.terms import Terms
 
+# Bounds on Newton's steps in all, on those at one set of multipliers, and on the lengths of each.
 _STEPS, _INNER_STEPS, _TRIALS = 600, 150, 40
-_TIGHTENING = 5.0
+_TIGHTENING = 5.0  # the factor on `ρ` each time the multipliers move, which multiplies their rate
 
 
 class _Walk(NamedTuple):
@@ -45,7 +48,7 @@ def _length(slope_at: Any, first: Array) -> Array:
     return jax.lax.while_loop(lambda c: ~c[3] & (c[4] < _TRIALS), trial, start)[0]
 
 
-def refined(
+def refine_by_newton(
     terms: Terms, v: Array, duals: list[Array], weights: list[Array], tol: float
 ) -> tuple[Array, list[Array], Array]:
     """A better point, its multipliers, and the steps taken.
@@ -53,7 +56,7 @@ def refined(
     The `duals` and `weights`, which are the `ρ` to begin with, have the direct term's first.
     """
     every, eps = (terms.direct, *terms.links), epsilon(v)
-    most = eps**-0.5
+    most = 1 / half_digits(v)
 
     def at(walk: _Walk, v: Array) -> tuple[Array, list[Array]]:
         new = []

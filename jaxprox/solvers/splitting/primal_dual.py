@@ -7,25 +7,20 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import static
-from jaxprox.core.trees import (
-    all_finite,
-    epsilon,
-    from_reals,
-    max_abs,
-    ratio,
-    select,
-    size,
-    to_reals,
-)
+from jaxprox.core.tolerances import half_digits, rounding
+from jaxprox.core.trees import epsilon, from_reals, ratio, select, size, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
-from jaxprox.runtime.rare import rarely
+from jaxprox.runtime.reductions import all_finite, largest_in_scale, max_abs
+from jaxprox.runtime.tiles import rarely
 from jaxprox.solvers.base import State, require
 from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.splitting.base import Splitting, value_and_infeasibility
-from jaxprox.solvers.splitting.multipliers import refined
+from jaxprox.solvers.splitting.multipliers import refine_by_newton
 from jaxprox.solvers.splitting.terms import Terms
 
+# The most coordinates for a dense Newton system, and the iterations that most problems need fewer
+# than.
 _NEWTON_SIZE, _NEWTON_AFTER = 2048, 200
 _REFLECTION = 0.5  # the most that a map of this kind allows
 
@@ -78,7 +73,9 @@ class PrimalDual(Splitting):
         x0 = as_loss(loss).as_point(x0, "x0")
         terms = Terms.of(loss, penalty, x0)
         state = probed_start(terms.smooth, terms.direct.penalty, x0)
-        v, step = to_reals(state.x), state.step_size
+        v, slopes = to_reals(state.x), jax.lax.stop_gradient(jnp.abs(to_reals(state.gradient)))
+        # A mask hides the curvature from the probe, and shortens its step by the size of the mask.
+        step = state.step_size * jnp.maximum(max_abs(slopes) / largest_in_scale(slopes), 1)
         zero, count = jnp.zeros_like(step), jnp.int32(0)
         here = _Iterate(v, to_reals(state.gradient), terms.no_duals())
         norms = jax.lax.stop_gradient([term.norm(v) for term in terms.links])
@@ -89,8 +86,14 @@ class PrimalDual(Splitting):
         return state.replace(memory=memory)
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One step of the class's formula from the base point, and the residual where it ends.
+
+        It is rejected if the curvature of `f` is too large for `a`. Then the run restarts from `x`
+        with a shorter step. The residual is the larger of the infeasibility and the Lagrangian's
+        gradient over the size of its terms.
+        """
         terms, old = Terms.of(loss, penalty, state.x), state.memory
-        base, a = old.base, old.step
+        base, a = old.base, jax.lax.stop_gradient(old.step)  # a constant to `unroll`
         shares = _shares(old)
 
         aim = base.v - a * (base.gradient + terms.pull(base.duals))
@@ -107,7 +110,8 @@ class PrimalDual(Splitting):
         # The base is a blend of points. The curvature is read between two true ones.
         ds, dr = v - to_reals(state.x), gradient - to_reals(state.gradient)
         telling = max_abs(ds) > 100 * epsilon(v) * max_abs(v)
-        telling &= max_abs(dr) > 100 * epsilon(v) * max_abs(gradient)
+        dr = jnp.where((ds == 0) & (jnp.abs(dr) <= rounding(gradient)), 0, dr)
+        telling &= max_abs(dr) > 100 * epsilon(v) * max_abs(jnp.where(ds == 0, 0, gradient))
         ds, dr = jax.lax.stop_gradient((ds, dr))
         curvature = jnp.where(telling, jnp.sqrt(jnp.sum(dr * dr) / jnp.sum(ds * ds)), 0)
         finite = jnp.isfinite(smooth) & all_finite(new)
@@ -115,20 +119,25 @@ class PrimalDual(Splitting):
 
         normal = (aim - v) / a
         pulls = [n * max_abs(y) for n, y in zip(old.norms, duals, strict=True)]
-        force = max_abs((gradient, normal, pulls))
+        # A force on a coordinate that is held, such as a mask, is a size for that coordinate alone.
+        own = jnp.maximum(jnp.abs(gradient), jnp.abs(normal))
+        force = max_abs((jnp.where((ds == 0) & (normal != 0), 0, own), pulls))
         reach = jnp.maximum(max_abs(v), 1e-2 * a * force)
         value, infeasible = value_and_infeasibility(
             terms, v, smooth, nearest, duals, old.norms, reach, [a / share for share in shares]
         )
         force = jnp.maximum(force, 0.1 * old.curvature * max_abs(v))
         # The multipliers come from differences of points, so this much of their pull is rounding.
-        left = max_abs(gradient + normal + terms.pull(duals)) - epsilon(v) * max_abs(v) / a
-        residual = jnp.maximum(infeasible, ratio(jnp.maximum(left, 0), force))
+        # A step too short to move `x` would make all of it so.
+        lost = jnp.minimum(epsilon(v) * max_abs(v) / a, half_digits(v) * force)
+        left = jnp.abs(gradient + normal + terms.pull(duals)) - lost
+        errors = ratio(jnp.maximum(left, 0), jnp.maximum(own, force))
+        residual = jnp.maximum(infeasible, max_abs(errors))
 
         onward = self._onward(old, new, shares, curvature)
         bound = jnp.where(finite, 1.1 * curvature, 4 / a)
         here = _Iterate(to_reals(state.x), to_reals(state.gradient), old.duals)
-        again = _restarted(old, here)._replace(step=1 / bound, curvature=bound)
+        again = _restart_at(old, here)._replace(step=1 / bound, curvature=bound)
         moved = state.replace(
             x=from_reals(v, state.x),
             gradient=from_reals(gradient, state.x),
@@ -148,7 +157,9 @@ class PrimalDual(Splitting):
         if not (self.newton or self.newton is None and size(state.x) <= _NEWTON_SIZE):
             return state
         due = running & state.accepted & (state.memory.iteration >= state.memory.newton_at)
-        memory = rarely(due, lambda: _jumped(Terms.of(loss, penalty, state.x), state), state.memory)
+        memory = rarely(
+            due, lambda: _jump_by_newton(Terms.of(loss, penalty, state.x), state), state.memory
+        )
         return state.replace(memory=memory)
 
     def _onward(self, old: _Memory, new: _Iterate, shares: list[Array], seen: Array) -> _Memory:
@@ -186,11 +197,11 @@ class PrimalDual(Splitting):
         curvature = jnp.maximum(kept.seen, 0.8 * old.curvature)
         step = jnp.minimum(jnp.minimum(a * change, 1 / curvature), 1e20)
         return select(
-            restarts, _restarted(kept, new)._replace(step=step, curvature=curvature), kept
+            restarts, _restart_at(kept, new)._replace(step=step, curvature=curvature), kept
         )
 
 
-def _restarted(memory: _Memory, at: _Iterate) -> _Memory:
+def _restart_at(memory: _Memory, at: _Iterate) -> _Memory:
     return memory._replace(base=at, anchor=at, age=0 * memory.age, seen=0 * memory.seen)
 
 
@@ -198,16 +209,17 @@ def _shares(memory: _Memory) -> list[Array]:
     return [1 / (len(memory.norms) * norm * norm) for norm in memory.norms]
 
 
-def _jumped(terms: Terms, state: State) -> _Memory:
+def _jump_by_newton(terms: Terms, state: State) -> _Memory:
+    """The memory restarted at the result of Newton's method, which is next due thrice as late."""
     memory, shares = state.memory, _shares(state.memory)
     at = _Iterate(to_reals(state.x), to_reals(state.gradient), memory.duals)
     aim = at.v - memory.step * (at.gradient + terms.pull(at.duals))
     normal = (aim - terms.direct.prox(aim, memory.step)) / memory.step
     weights = [1 / memory.step, *(share / memory.step for share in shares)]
-    v, duals, _ = refined(terms, at.v, [normal, *at.duals], weights, 10 * epsilon(at.v))
+    v, duals, _ = refine_by_newton(terms, at.v, [normal, *at.duals], weights, 10 * epsilon(at.v))
     found = _Iterate(v, terms.value_and_grad(v)[1], duals[1:])
     memory = memory._replace(newton_at=3 * memory.newton_at)
-    return select(all_finite(found), _restarted(memory, found), memory)
+    return select(all_finite(found), _restart_at(memory, found), memory)
 
 
 class ThreeOperator(PrimalDual):

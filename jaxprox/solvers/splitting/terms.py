@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import Linear, from_reals, replace, to_reals
+from jaxprox.core.trees import Linear, from_reals, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.nonsmooth import NoLoss, OnResiduals
@@ -16,15 +16,16 @@ from jaxprox.losses.operators import Operator
 from jaxprox.penalties.base import Link, Penalty, Split
 from jaxprox.penalties.combining.adding import Sum
 from jaxprox.penalties.combining.sums import Composed, is_constraining, row_sizes
-from jaxprox.penalties.combining.tilted import Tilted
+from jaxprox.penalties.combining.transformed import Transformed, unwrap_penalty
 from jaxprox.penalties.sparsity.separable import Zero
 
 
 def on_data(loss: Loss, penalty: Penalty, x: PyTree) -> tuple[Loss, Penalty]:
     """With no loss, a first term on a stored matrix takes its place."""
-    if isinstance(penalty, Tilted):
-        loss, rest = on_data(loss, penalty.penalty, x)
-        return loss, replace(penalty, penalty=rest)
+    plain, tilt = unwrap_penalty(penalty, "tilt")
+    if tilt is not None:
+        loss, rest = on_data(loss, plain, x)
+        return loss, Transformed(rest, tilt=tilt)
     first, *others = penalty.parts if isinstance(penalty, Sum) else [penalty]
     if not isinstance(loss, NoLoss) or not isinstance(first, Composed):
         return loss, penalty
@@ -51,19 +52,19 @@ class Balanced(Penalty):
         return self.penalty.prox(x, step)
 
     def split(self) -> Split:
-        def scaled(link: Link, units: Any) -> Link:
+        def scale_link(link: Link, units: Any) -> Link:
             return Link(link.penalty.in_units(units), lambda x: otu.tree_div(link.image(x), units))
 
         direct, links = self.penalty.split()
         pairs = zip(links, self.units, strict=True)
-        return Split(direct, tuple(link if u is None else scaled(link, u) for link, u in pairs))
+        return Split(direct, tuple(link if u is None else scale_link(link, u) for link, u in pairs))
 
     @property
     def convex(self) -> bool:
         return self.penalty.convex
 
 
-def balanced(penalty: Penalty, x: PyTree) -> Penalty:
+def balance_rows(penalty: Penalty, x: PyTree) -> Penalty:
     """The penalty as `Balanced`, if it has a linked box."""
 
     def units(link: Link) -> Any:
@@ -142,3 +143,30 @@ class Terms(NamedTuple):
 
     def no_duals(self) -> list[Array]:
         return [to_reals(term.like) for term in self.links]
+
+
+class Augmented(Loss):
+    """`f`, plus the Moreau envelope of each linked term around its multiplier. It is no pytree."""
+
+    duals: list[Array]
+    weights: list[Array]
+    terms: Terms
+
+    def __call__(self, x: PyTree) -> Array:
+        return self.value_and_grad(x)[0]
+
+    def pulled(self, v: Array) -> tuple[list[Array], list[Array], Array]:
+        """Each nearest point, each next multiplier, and what they add to `f`."""
+        nearest, duals, added = [], [], jnp.zeros((), v.dtype)
+        for term, y, rho in zip(self.terms.links, self.duals, self.weights, strict=True):
+            w = term.forward(v) + y / rho
+            nearest.append(term.prox(w, 1 / rho))
+            duals.append(rho * (w - nearest[-1]))
+            added += jnp.sum((duals[-1] - y) * (duals[-1] + y)) / (2 * rho)
+            added += 0 if is_constraining(term.penalty) else term.value(nearest[-1])
+        return nearest, duals, added
+
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        value, gradient = self.terms.value_and_grad(to_reals(x))
+        _, duals, added = self.pulled(to_reals(x))
+        return value + added, from_reals(gradient + self.terms.pull(duals), x)
