@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,21 +13,26 @@ from jaxtyping import PRNGKeyArray, PyTree
 from jaxprox.core.component import enforce, require_count, static
 from jaxprox.core.inputs import canonical
 from jaxprox.core.random import seed_of
-from jaxprox.core.trees import is_traced, replace, stop_gradient, take
-from jaxprox.engine.batching.axes import Varying, split, with_lane
-from jaxprox.engine.batching.devices import as_lane_mesh
-from jaxprox.engine.derivatives.smoothed import Method, as_smoothing, smoothed
-from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
-from jaxprox.engine.report import reported
+from jaxprox.core.status import Status
+from jaxprox.core.trees import is_traced, replace, select, take
+from jaxprox.engine.batching.devices import Layout
+from jaxprox.engine.batching.varying import (
+    Varying,
+    with_lane,
+)
+from jaxprox.engine.derivatives.smoothed import as_smoothing
+from jaxprox.engine.method import Method
+from jaxprox.engine.pose import pose
+from jaxprox.engine.problem import LossLike, Problem
+from jaxprox.engine.report import report
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
-from jaxprox.losses.padding import padded
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.combining.tilted import untilted
-from jaxprox.runtime.lanes import as_jax, is_on_host, over_lanes, repeated
+from jaxprox.penalties.combining.transformed import unwrap_penalty
+from jaxprox.runtime.lanes import as_jax, is_on_host, on_host, over_lanes, repeat_tree
 from jaxprox.runtime.meshes import on_any_mesh
-from jaxprox.subsets.capacity import Capacity
-from jaxprox.subsets.chain import Effort, Form, Task, chain
+from jaxprox.runtime.programs import cold_program
+from jaxprox.subsets.chain import Effort, Form, Task, walk_along_values
 from jaxprox.subsets.collinear import warn_above_rank, warn_of_collinear_gain
 from jaxprox.subsets.flat_problem import (
     SubsetProblem,
@@ -35,10 +40,12 @@ from jaxprox.subsets.flat_problem import (
     is_framed,
     is_plain,
 )
-from jaxprox.subsets.recombination import lane_count, recombine
-from jaxprox.subsets.walks import QUICK, Walks, finished
+from jaxprox.subsets.items import Capacity
+from jaxprox.subsets.recombination import recombine, walk_count
+from jaxprox.subsets.walks import NO_LIMIT, QUICK, Walks, settle_walks
 
 _FEW_COLUMNS = 128  # among these, walks from shaken supports find as much as NPG does
+_COUNTS = ("penalty", "max_nonzero"), ("penalty", "max_groups")
 
 
 def require_effort(effort: Any) -> int:
@@ -58,73 +65,86 @@ def is_small(problem: Problem) -> bool:
 
 
 def search(walks: Walks, effort: int) -> Solution:
-    """The best solution of the walks, which is not yet `finished`."""
+    """The best solution of the walks, which is not yet settled."""
     if effort and not is_small(walks.problem):
         return recombine(walks, effort)
-    starts = repeated(walks.problem.x0, 1)
+    starts = repeat_tree(walks.problem.x0, 1)
     if effort and not walks.form.plain:  # from one start, every lane's first descent is the same
         starts, each = walks.each(starts, Effort(0, 2)).x, Effort(20, 8, 2 * effort)
     elif effort:
         each = Effort(20, 0, 2 * effort - 1) if walks.wide else Effort(60, 0, 6 * effort - 1)
-    lanes = lane_count(walks) if effort else 1
-    found = walks.each(repeated(take(starts, 0), lanes), each if effort else QUICK)
+    lanes = walk_count(walks) if effort else 1
+    found = walks.each(repeat_tree(take(starts, 0), lanes), each if effort else QUICK)
     return take(found, found.value.argmin())
 
 
-def _alone(
-    problem: Problem, seed: Any, effort: int, wide: bool, capacity: int | None, mesh: Mesh | None
-) -> Solution:
-    problem = prepare(replace(problem, loss=padded(problem.loss)))
-    walks = Walks.of(as_subset_problem(problem, "best_subset"), "lam", seed, capacity, mesh, wide)
-    return finished(problem, search(walks, effort))
+def _search_lane(shared: tuple[Problem, "Search", Mesh | None], leaves: Varying) -> Solution:
+    problem, how, mesh = shared
+    if leaves:
+        problem = with_lane(problem, as_jax(leaves))
+        enforce((problem.loss, problem.penalty), problem.x0)
+    own = cast(SubsetProblem, prepare(problem))
+    return search(Walks.of(own, "lam", how.seed, how.capacity, mesh, how.wide), how.effort)
 
 
-class _ByMoves(Method):
-    """Solves the tilted problems of a smoothed gradient, by a quick walk from the solution."""
-
-    capacity: Capacity = static()
-
-    def solve(self, problem: Problem, near: Solution) -> Solution:
-        penalty, tilt = untilted(problem.penalty)
-        own = as_subset_problem(
-            prepare(replace(problem, penalty=penalty, solver=None)), "smoothing"
-        )
-        lam, most = repeated(canonical(own.penalty.lam), 1), 2**30
-        task = Task(lam, near.x, 1, most, QUICK, np.uint32(0), 0, tilt)
-        found = take(chain(own, Form("lam", self.capacity, is_plain(own)), task)[0], 0)
-        return replace(near, x=found.x, status=found.status)
-
-
-def _lane(shared: tuple[Any, ...], leaves: Varying) -> Solution:
-    problem, *settings = shared
-    own = leaves if is_traced(leaves) else as_jax(leaves)
-    problem = with_lane(problem, own)
-    enforce((problem.loss, problem.penalty), problem.x0)
-    return _alone(problem, *settings)
-
-
-def _widest(problem: SubsetProblem, varying: Varying) -> SubsetProblem:
+def _widest(problem: Any, varying: Varying) -> SubsetProblem:
     """With the largest count of any lane, which a capacity that cannot grow must hold."""
-    counts = {name: leaf for name, leaf in varying.items() if name.startswith("penalty.max_")}
-    return with_lane(problem, {name: leaf.max(axis=0) for name, leaf in counts.items()})
+    counts: Varying = {
+        place: leaf.max(axis=0) for place, leaf in varying.items() if place in _COUNTS
+    }
+    return with_lane(problem, counts)
 
 
-def search_each(
-    problem: SubsetProblem,
-    varying: Varying,
-    seed: Any,
-    effort: int,
-    wide: bool,
-    capacity: int | None = None,
-    mesh: Mesh | None = None,
-) -> Solution:
-    """A search for each lane."""
-    if mesh is not None or not is_on_host(problem, varying, seed):
-        capacity = Capacity.of(_widest(problem, varying), capacity, traced=True).now
-    width = max(1, Walks.of(problem, capacity=capacity).width // 16)
-    return over_lanes(
-        _lane, (problem, seed, effort, wide, capacity, None), varying, mesh, width=width
-    )
+@cold_program
+def _no_worse_than_start(problem: Problem, varying: Varying, found: Solution) -> Solution:
+    """A start that did not fit in the capacity may be better than the walks, which cut it down."""
+
+    def choose(own: Varying, found: Solution) -> Solution:
+        lane = with_lane(problem, own)
+        start = lane.loss(lane.x0) + lane.penalty(lane.x0)
+        kept = (found.status == Status.capacity_full.value) & (start < found.value)
+        return select(kept, replace(found, x=lane.x0, value=start), found)
+
+    return jax.vmap(choose)(varying, found)
+
+
+class Search(Method):
+    """The method of `best_subset`, with its arguments.
+
+    `fixed` is the capacity wherever that cannot grow: in a batch on a device, and in a gradient.
+    """
+
+    seed: Any
+    effort: int = static()
+    wide: bool = static()
+    capacity: int | None = static()
+    fixed: Capacity = static()
+
+    def name(self, problem: Problem) -> str:
+        return "wide moves" if self.wide else "moves"
+
+    def propose(self, problem: Any, varying: Varying, layout: Layout) -> Solution:
+        if not varying:
+            found = take(on_host(_search_lane((problem, self, layout.mesh), {})), None)
+        else:
+            can_grow = layout.mesh is None and is_on_host(problem, varying, self.seed)
+            how = self if can_grow else replace(self, capacity=self.fixed.now)
+            width = Walks.of(problem, capacity=how.capacity).searches
+            shared = problem, how, None
+            found = over_lanes(_search_lane, shared, varying, layout.mesh, width=width)
+        found = settle_walks(problem, varying, found)
+        if is_traced(found) or np.any(found.status == Status.capacity_full):
+            found = _no_worse_than_start(problem, varying, found)
+        return as_jax(found if varying else take(found, 0))
+
+    def solve_near(self, problem: Problem, near: Solution) -> Solution:
+        """By a quick walk."""
+        penalty, tilt = unwrap_penalty(problem.penalty, "tilt")
+        own = cast(SubsetProblem, prepare(replace(problem, penalty=penalty, solver=None)))
+        lam = repeat_tree(canonical(own.penalty.lam), 1)
+        task = Task(lam, near.x, 1, NO_LIMIT, QUICK, np.uint32(0), 0, tilt)
+        found = take(walk_along_values(own, Form("lam", self.fixed, is_plain(own)), task)[0], 0)
+        return replace(near, x=found.x, status=found.status)
 
 
 @on_any_mesh
@@ -163,29 +183,13 @@ def best_subset(
             which suits an accelerator, and may end at another support.
         smoothing: As for `minimize`. The tilted problems get full-refit moves from the solution.
     """
-    settings = (
-        seed_of(key),
-        require_effort(effort),
-        is_wide(mode),
-        capacity,
-        as_lane_mesh(mesh, loss),
-    )
-    method = "wide moves" if mode == "wide" else "moves"
-    given = make_problem(loss, penalty, x0)
-    first, varying = (given, {}) if in_axes is None else split(given, in_axes)
-    given, varying = as_subset_problem(finalise(first), "best_subset"), canonical(varying)
-    smoothing = as_smoothing(smoothing)
-    own, lanes = (given, varying) if smoothing is None else stop_gradient((given, varying))
-    solution = search_each(own, lanes, *settings) if lanes else _alone(own, *settings)
-    if smoothing is not None:
-        by_moves = _ByMoves(Capacity.of(_widest(given, varying), capacity, traced=True))
-        solution = smoothed(given, varying, as_jax(solution), smoothing, by_moves)
-    if (
-        warn
-        and not varying
-        and not is_traced((given, solution))
-        and jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1
-    ):
-        warn_above_rank(given, solution.x)
-        warn_of_collinear_gain(given, solution)
-    return reported(as_jax(solution), given, warn, method)
+    problem, varying = pose(loss, penalty, x0, in_axes=in_axes)
+    problem = as_subset_problem(problem, "best_subset")
+    fixed = Capacity.of(_widest(problem, varying), capacity, traced=True)
+    method = Search(seed_of(key), require_effort(effort), is_wide(mode), capacity, fixed)
+    solution = method.solve(problem, varying, Layout.of(None, mesh, loss), as_smoothing(smoothing))
+    is_vector = jnp.ndim(jax.tree.leaves(solution.x)[0]) == 1
+    if warn and is_vector and not varying and not is_traced((problem, solution)):
+        warn_above_rank(problem, solution.x)
+        warn_of_collinear_gain(problem, solution)
+    return report(solution, problem, varying, method.name(problem), warn)

@@ -25,7 +25,7 @@ def warn_above_rank(problem: Problem, x: Array) -> None:
     if asked is None:
         return
     A = loss.operator.matrix
-    rank = min(A.shape)
+    rank = min(np.count_nonzero(host_weights(loss)), A.shape[1])
     if asked <= rank and isinstance(A, jax.Array):
         A = np.asarray(A) * (host_weights(loss) > 0)[:, None]
         A = A / np.maximum(np.linalg.norm(A, axis=0), np.finfo(A.dtype).tiny)

@@ -4,17 +4,13 @@ from collections.abc import Collection
 from typing import Any, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.status import Status
 from jaxprox.core.trees import flatten, is_complex, is_traced, replace, unflatten
-from jaxprox.engine.derivatives.implicit import differentiable
 from jaxprox.engine.problem import Problem
-from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.frame import Frame
-from jaxprox.engine.variables.working import Working, restored
+from jaxprox.engine.variables.working import Working
 from jaxprox.losses.base import Loss
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
@@ -87,7 +83,7 @@ def _flat_parts(problem: SubsetProblem) -> tuple[Any, ...]:
     return replace(own, loss=loss, penalty=penalty, x0=flatten(own.x0), solver=None), frame
 
 
-def flattened(problem: SubsetProblem) -> tuple[SubsetProblem, Frame]:
+def flatten_problem(problem: SubsetProblem) -> tuple[SubsetProblem, Frame]:
     """A prepared problem in its working variables, as one vector, and the way back."""
     own, frame = _flat_parts(problem)
     # The matrix goes round the program, which would copy it.
@@ -95,11 +91,3 @@ def flattened(problem: SubsetProblem) -> tuple[SubsetProblem, Frame]:
     if not (has_columns(loss) and problem.x0.ndim == 1):
         loss = Flattened(loss, problem.x0)
     return replace(own, loss=loss, solver=problem.solver), frame
-
-
-@cold_program
-def conclude(given: Problem, frame: Frame, solution: Solution, full: Array) -> Solution:
-    """The solution of the problem as `given`, with a full capacity noted."""
-    status = jnp.where(solution.converged & full, Status.capacity_full.value, solution.status)
-    solution = replace(solution, x=unflatten(solution.x, given.x0), status=status)
-    return differentiable(given, restored(frame, solution))

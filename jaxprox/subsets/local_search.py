@@ -9,26 +9,27 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.status import Status
-from jaxprox.core.trees import is_traced, only_if, replace, size, stop_gradient
-from jaxprox.engine.minimize import solve_one
-from jaxprox.engine.problem import LossLike, finalise, make_problem
-from jaxprox.engine.report import reported
-from jaxprox.engine.solution import Solution
-from jaxprox.engine.variables.working import prepare
-from jaxprox.losses.padding import padded
+from jaxprox.core.trees import is_traced, only_if, replace, size, stop_gradient, unflatten
+from jaxprox.engine.method import Method
+from jaxprox.engine.pose import pose
+from jaxprox.engine.problem import LossLike
+from jaxprox.engine.report import report
+from jaxprox.engine.solution import Solution, with_work_of
+from jaxprox.engine.solve import solve
+from jaxprox.engine.variables.frame import Frame
+from jaxprox.engine.variables.working import prepare, restore_solution
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.meshes import on_any_mesh
-from jaxprox.runtime.programs import program
+from jaxprox.runtime.programs import cold_program, program
 from jaxprox.runtime.progress import repeat
 from jaxprox.solvers.base import Solver
-from jaxprox.subsets.capacity import Capacity, held_items
-from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, conclude, flattened
-from jaxprox.subsets.items import Items
+from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, flatten_problem
+from jaxprox.subsets.items import Capacity, Items, held_items
 from jaxprox.subsets.moves import improves, make_moves
 from jaxprox.subsets.pair_moves import MAX_COORDINATES, exchange_pairs
 from jaxprox.subsets.refit import objective
 
-_TRIES = 32
+_TRIES = 32  # moves in the order of their scores, of which an exact score needs only the first
 
 
 @program
@@ -37,7 +38,7 @@ def _move(
 ) -> tuple[Array, Array]:
     items = Items.of(problem.penalty, len(v))
     slots = items.slots(items.sizes(v), capacity)
-    single = make_moves(problem, v, slots, _TRIES, full, most=1)
+    single = make_moves(problem, v, slots, _TRIES, full, most=1)[:2]
     if order == 1:
         return single
     stuck = ~improves(single[1], objective(problem, v))
@@ -85,19 +86,15 @@ def local_search(
     The other arguments are those of `minimize`. `steps` and `stats` add up the inner solves.
     """
     solvers: list[Any] = list(solver) if isinstance(solver, Sequence) and solver else [solver]
-    stages = [
-        finalise(
-            make_problem(loss, penalty, x0, solver=one, tol=tol, stop=stop, max_steps=max_steps)
-        )
-        for one in solvers
-    ]
+    options = {"tol": tol, "stop": stop, "max_steps": max_steps}
+    stages = [pose(loss, penalty, x0, solver=one, **options).problem for one in solvers]
     given = as_subset_problem(stages[-1], "local_search")
     if order not in (1, 2):
         raise ValueError(f"order must be 1 or 2, but is {order!r}.")
     if order == 2 and size(given.x0) > MAX_COORDINATES:
         raise ValueError(f"order=2 holds the Hessian, so x may have {MAX_COORDINATES} coordinates.")
-    given = prepare(replace(given, loss=padded(given.loss)))
-    frozen, frame = flattened(stop_gradient(given))
+    given = prepare(given)
+    frozen, frame = flatten_problem(stop_gradient(given))
     inner = stop_gradient([(stage.solver, stage.options) for stage in stages])
     traced = is_traced((stages, frozen))
     room = Capacity.of(given, capacity, traced)
@@ -106,24 +103,25 @@ def local_search(
         nonlocal room
         solution, v = progress.solution, progress.start
         for one, options in inner:
-            solution = _added(
-                solve_one(replace(frozen, x0=v, solver=one, options=options)), solution
+            solution = with_work_of(
+                solve(replace(frozen, x0=v, solver=one, options=options)), solution
             )
             v = solution.x
         room = room.fitting(held_items(frozen, v))
         v, value = _move(frozen, v, room.now, refit, order)
         return _Progress(solution, v, progress.moves + 1, improves(value, solution.value))
 
-    blank = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(solve_one, frozen))
+    blank = jax.tree.map(jnp.zeros_like, eqx.filter_eval_shape(solve, frozen))
     start = _Progress(blank, frozen.x0, jnp.int32(0), jnp.array(True))
     last = repeat(lambda p: p.improved & (p.moves <= max_moves), one_round, start, traced)
     status = jnp.where(last.improved, Status.step_limit.value, last.solution.status)
     full = room.is_full(held_items(frozen, last.solution.x))
-    solution = conclude(given, frame, replace(last.solution, status=status), full)
-    return reported(solution, given, warn, f"swaps around {given.method}")
+    found = _in_given_variables(given.x0, frame, replace(last.solution, status=status), full)
+    name = f"swaps around {Method().name(given)}"
+    return report(Method().attach(given, {}, found), given, {}, name, warn)
 
 
-@jax.jit
-def _added(new: Solution, old: Solution) -> Solution:
-    stats = jax.tree.map(jnp.add, new.stats, old.stats)
-    return replace(new, steps=new.steps + old.steps, stats=stats)
+@cold_program
+def _in_given_variables(like: PyTree, frame: Frame, solution: Solution, full: Array) -> Solution:
+    status = jnp.where(solution.converged & full, Status.capacity_full.value, solution.status)
+    return restore_solution(frame, replace(solution, x=unflatten(solution.x, like), status=status))

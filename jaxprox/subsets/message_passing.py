@@ -21,6 +21,8 @@ from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime import linalg
 from jaxprox.subsets.flat_problem import PlainProblem, SubsetProblem
 
+# The passes, which are enough for the prior to settle, and the share of each new message: undamped
+# ones oscillate on correlated columns.
 _ITERATIONS, _DAMPING = 100, 0.7
 _MAX_ROWS = 2048  # it takes the eigenvalues of an `n × n` matrix
 _FIRST_GUESSES = ((1.0, 0.5), (1.0, 0.9), (0.7, 0.9))  # density over the pilot's; mean²/power

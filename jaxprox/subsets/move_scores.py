@@ -15,12 +15,13 @@ from jaxprox.core.trees import gather, matmul, scatter
 from jaxprox.losses.glm import Logistic, Poisson
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
+from jaxprox.losses.restricted import Restricted, Submatrix
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime import linalg
 from jaxprox.runtime.linalg import solve_each
 from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.items import Items, negligible, ridge, shrinkage_slope
-from jaxprox.subsets.refit import Subspace, regularised
+from jaxprox.subsets.refit import add_damping
 
 _EXACT = jax.lax.Precision.HIGHEST
 
@@ -32,7 +33,7 @@ def _own_curvature(loss: Any, v: Array, members: Array) -> Array:
     image = loss.operator(v) if has_columns(loss) else None
 
     def block(index: Array) -> Array:
-        return Subspace.of(loss, v, index, image).hessian(gather(v, index))
+        return Restricted.of(loss, v, index, image).hessian(gather(v, index))
 
     return jax.lax.map(block, members, batch_size=min(len(members), 64))
 
@@ -43,7 +44,7 @@ def hessian_rows(loss: Any, v: Array, index: Array) -> tuple[Array, Array]:
         gradient, curve = jax.linearize(lambda v: loss.value_and_grad(v)[1], v)
         return gradient, jax.vmap(curve)(jax.nn.one_hot(index, len(v), dtype=v.dtype))
     A, image = loss.operator, loss.operator(v)
-    bent = jax.vmap(loss.bend(image), 1)(Subspace.of(loss, v, index, image).columns)
+    bent = jax.vmap(loss.bend(image))(Submatrix.dense(A, index).columns)
     return A.adjoint(loss.slopes(image), v), jax.vmap(lambda y: A.adjoint(y, v))(bent)
 
 
@@ -67,7 +68,7 @@ def _entry_gains(penalty: Any, items: Items, v: Array, pull: Array, D: Array, ow
         step = jnp.where(jnp.isfinite(step), step, 1)
         return jnp.where(usable, penalty.candidate(pull[:, 0] * step, step)[1] / step, 0)
     D += jax.vmap(jnp.diag)(gather(ridge(penalty, v), items.members))
-    z = solve_each(D + regularised(own) - own, pull[..., None])[..., 0]
+    z = solve_each(D + add_damping(own) - own, pull[..., None])[..., 0]
     z = gather(penalty.candidate(scatter(v, items.members, z))[0], items.members)
     return jnp.sum(z * (pull - 0.5 * jnp.einsum("uab,ub->ua", D, z, precision=_EXACT)), axis=1)
 
@@ -94,7 +95,7 @@ def score_moves(problem: SubsetProblem, items: Items, v: Array, slots: Array, fu
     x, own = gather(v, index), _own_curvature(loss, v, items.members)
     coupling, stiffness, left = by_unit(rows), blocks(inner), own
     if full:
-        H = small_inverse(regularised(inner), behaves_as(loss, LeastSquares, Logistic, Poisson))
+        H = small_inverse(add_damping(inner), behaves_as(loss, LeastSquares, Logistic, Poisson))
         stiffness, W = small_inverse(blocks(H)), by_unit(matmul(H, rows))
         left = own - jnp.einsum("iaub,iauc->ubc", coupling, W, precision=_EXACT)
         coupling = jnp.einsum("iab,ibuc->iauc", stiffness, W, precision=_EXACT)

@@ -14,6 +14,7 @@ from jaxtyping import Array
 
 from jaxprox.core.trees import gather, matmul, scatter
 from jaxprox.losses.matrices import Matrix
+from jaxprox.losses.restricted import Submatrix
 from jaxprox.runtime import linalg
 from jaxprox.subsets.items import negligible, ridge
 
@@ -41,9 +42,7 @@ class Design(NamedTuple):
 
     def columns(self, index: Array) -> Array:
         """The columns `index`, as rows."""
-        p = len(self.diagonal)
-        columns = self.A.columns(jnp.minimum(index, p - 1)).T * self.rows[None]
-        return jnp.where((index < p)[:, None], columns, 0)
+        return Submatrix.dense(self.A, index).columns * self.rows[None]
 
     def correlate(self, y: Array) -> Array:
         """The inner products of `y` with all columns."""

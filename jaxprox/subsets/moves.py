@@ -12,7 +12,7 @@ from jaxprox.subsets.items import Items
 from jaxprox.subsets.move_scores import score_moves
 from jaxprox.subsets.refit import refit
 
-REFIT_STEPS = 100
+REFIT_STEPS = 100  # of NPG after Newton's method, which has left it little to do
 
 
 def improves(new: Array, old: Array) -> Array:
@@ -20,7 +20,7 @@ def improves(new: Array, old: Array) -> Array:
     return new < old - 64 * epsilon(old) * jnp.abs(jnp.where(jnp.isfinite(old), old, 0))
 
 
-def moved(
+def make_move(
     problem: SubsetProblem,
     items: Items,
     v: Array,
@@ -34,6 +34,14 @@ def moved(
     return refit(problem, cleared, items.coordinates(optimised, len(v)).ravel(), max_steps, wanted)
 
 
+class Walked(NamedTuple):
+    """The best point of a walk, its value, and how many moves the walk made."""
+
+    v: Array
+    value: Array
+    moves: Array
+
+
 class _Moving(NamedTuple):
     v: Array
     value: Array
@@ -45,8 +53,8 @@ class _Moving(NamedTuple):
 
 def make_moves(
     problem: SubsetProblem, v: Array, slots: Array, tries: Any, full: bool = True, most: Any = None
-) -> tuple[Array, Array]:
-    """The point and its value, once the `tries` best-scored moves all fail, or after `most` moves.
+) -> Walked:
+    """Improving moves, until the `tries` best-scored ones all fail, or `most` have been made.
 
     It begins with the items `slots` of `v`. With `full`, each move refits the whole support.
     """
@@ -66,15 +74,15 @@ def make_moves(
             wanted = jnp.where(
                 now.value < jnp.inf, now.value - problem.penalty.budget.value(held, True), jnp.inf
             )
-        found = moved(problem, items, now.v, leaving, optimised, REFIT_STEPS, wanted)
+        found = make_move(problem, items, now.v, leaving, optimised, REFIT_STEPS, wanted)
         better = improves(found[1], now.value) | (now.moves < 0)
         v, value = select(better, found, (now.v, now.value))
 
-        def scored() -> tuple[Array, Array]:
+        def score_anew() -> tuple[Array, Array]:
             slots = items.slots(items.sizes(v), k)
             return slots, score_moves(problem, items, v, slots, full)
 
-        table = only_if(better, scored, (now.slots, now.scores.at[out, into].set(jnp.inf)))
+        table = only_if(better, score_anew, (now.slots, now.scores.at[out, into].set(jnp.inf)))
         return _Moving(v, value, *table, jnp.where(better, 0, now.failures + 1), now.moves + better)
 
     def goes_on(now: _Moving) -> Array:
@@ -84,4 +92,5 @@ def make_moves(
     v = jnp.where(scatter(jnp.zeros(len(v), bool), held, True), v, 0)
     stay = jnp.full((k + 1, items.total + 1), jnp.inf, v.dtype).at[-1, -1].set(0)
     start = _Moving(v, stay[0, 0], slots, stay, jnp.int32(0), jnp.int32(-1))
-    return jax.lax.while_loop(goes_on, attempt, start)[:2]
+    last = jax.lax.while_loop(goes_on, attempt, start)
+    return Walked(last.v, last.value, jnp.maximum(last.moves, 0))

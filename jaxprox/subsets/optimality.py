@@ -12,20 +12,25 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import require_count
-from jaxprox.core.trees import epsilon, flatten, is_traced, max_abs, unflatten
-from jaxprox.engine.problem import LossLike, finalise, make_problem
+from jaxprox.core.tolerances import vanishing
+from jaxprox.core.trees import epsilon, flatten, is_traced, unflatten
+from jaxprox.engine.pose import pose
+from jaxprox.engine.problem import LossLike
 from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.programs import program
-from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, flattened, is_plain
+from jaxprox.runtime.reductions import max_abs
+from jaxprox.subsets.flat_problem import SubsetProblem, as_subset_problem, flatten_problem, is_plain
 from jaxprox.subsets.items import Items
 from jaxprox.subsets.move_scores import score_moves
-from jaxprox.subsets.moves import moved
+from jaxprox.subsets.moves import make_move
 from jaxprox.subsets.refit import objective, support_residual
 
-MAX_MOVES = 100_000
+MAX_MOVES = 100_000  # exchanges, each of which is a refit
+# The moves that are tried if their scores are modelled, and if they are exact; the refits in a
+# batch; the steps of each.
 _CHECKED, _CHECKED_IF_EXACT, _BATCH, _REFIT_STEPS = 2048, 32, 32, 1000
 
 Exchange = tuple[tuple[int, ...], tuple[int, ...]]
@@ -74,7 +79,7 @@ class Optimality:
 
 
 _scores = program(score_moves)
-_moved = program(moved)
+_make_move = program(make_move)
 _objective = program(objective)
 
 
@@ -82,7 +87,7 @@ _objective = program(objective)
 def _values(
     problem: SubsetProblem, items: Items, v: Array, leaving: Array, optimised: Array
 ) -> Array:
-    return jax.vmap(lambda a, b: moved(problem, items, v, a, b, _REFIT_STEPS)[1])(
+    return jax.vmap(lambda a, b: make_move(problem, items, v, a, b, _REFIT_STEPS)[1])(
         leaving, optimised
     )
 
@@ -96,7 +101,7 @@ def _first_order(
     slopes = [max_abs(problem.loss.value_and_grad(w)[1]) for w in (v, jnp.zeros_like(v))]
     scale = jnp.nanmax(jnp.array([*slopes, max_abs(v * problem.loss.hessian_diagonal(v))]))
     residual = support_residual(problem, v, items.coordinates(slots, len(v)).ravel())
-    step = 0.99 / jnp.maximum(given.loss.lipschitz(x), epsilon(v) ** 2)
+    step = 0.99 / jnp.maximum(given.loss.lipschitz(x), vanishing(v))
     gradient = flatten(given.loss.value_and_grad(x)[1])
     z = given.penalty.prox(unflatten(flatten(x) - step * gradient, x), step)
     s = flatten(z) - flatten(x)
@@ -110,7 +115,7 @@ def _subsets(items: list[int], most: int) -> Iterator[tuple[int, ...]]:
         yield from itertools.combinations(items, count)
 
 
-def _enumerated(inside: list[int], outside: list[int], order: int) -> list[Exchange]:
+def _enumerate_exchanges(inside: list[int], outside: list[int], order: int) -> list[Exchange]:
     sizes = (sum(math.comb(len(side), k) for k in range(order + 1)) for side in (inside, outside))
     if (count := math.prod(sizes)) > MAX_MOVES:
         raise ValueError(
@@ -143,9 +148,11 @@ def optimality(
     `tol` bounds the relative gradient, and `tol/100` the relative gain that counts as none. The
     default is 1e-6, or 1e-3 in float32.
     """
-    given = as_subset_problem(finalise(make_problem(loss, penalty, x, tol=tol)), "optimality")
+    given = as_subset_problem(pose(loss, penalty, x, tol=tol).problem, "optimality")
     order = require_count(order, "order")
-    problem, frame = flattened(prepare(given, centre=False))  # centring would couple coordinates
+    problem, frame = flatten_problem(
+        prepare(given, centre=False)
+    )  # centring would couple coordinates
     if is_traced(problem):
         raise TypeError("optimality needs concrete values. Call it outside jit, grad and vmap.")
     v, value = problem.x0, float(_objective(problem, problem.x0))
@@ -157,29 +164,32 @@ def optimality(
     support, outside = np.flatnonzero(held).tolist(), np.flatnonzero(~held).tolist()
     width = min(items.total, -(-(len(support) + order) // 8) * 8)
 
-    def padded(rows: list[Any], length: int) -> np.ndarray:
+    def pad_items(rows: list[Any], length: int) -> np.ndarray:
         return np.array([[*row] + [items.total] * (length - len(row)) for row in rows], np.int32)
 
-    slots = padded([support], width)[0]
+    slots = pad_items([support], width)[0]
     residual, gain, noise = map(float, _first_order(given, problem, items, slots))
     margin = 0.01 * tol * abs(value) + noise
 
     def best_of(exchanges: list[Exchange], full: bool) -> Move | None:
         exchanges = exchanges + [((), ())] * (_BATCH - len(exchanges) % _BATCH)
         kept = [[*(u for u in support if full and u not in out), *into] for out, into in exchanges]
-        moves = padded([out for out, _ in exchanges], order), padded(kept, width if full else order)
+        moves = (
+            pad_items([out for out, _ in exchanges], order),
+            pad_items(kept, width if full else order),
+        )
         batches = zip(*(np.split(part, len(part) // _BATCH) for part in moves), strict=True)
         values = np.concatenate([_values(problem, items, v, *batch) for batch in batches])
         best = int(np.argmin(values))
         if not values[best] < value - margin:
             return None
-        point = _moved(problem, items, v, moves[0][best], moves[1][best], _REFIT_STEPS)[0]
+        point = _make_move(problem, items, v, moves[0][best], moves[1][best], _REFIT_STEPS)[0]
         return Move(
             *exchanges[best], float(values[best] - value), frame.outward(unflatten(point, given.x0))
         )
 
     counted = [u for u in support if items.counted[u]]
-    everything = _enumerated(counted, outside, order) if order > 1 else None
+    everything = _enumerate_exchanges(counted, outside, order) if order > 1 else None
     partial_is_exact = isinstance(given.loss, LeastSquares) and isinstance(given.penalty, L0)
     found, exhaustive = [], True
     for full, single in ((False, True), (False, False), (True, False)):

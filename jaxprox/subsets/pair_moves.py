@@ -10,8 +10,8 @@ from jaxprox.runtime import linalg
 from jaxprox.subsets.flat_problem import SubsetProblem
 from jaxprox.subsets.items import Items, negligible, ridge, shrinkage_slope
 from jaxprox.subsets.move_scores import hessian_rows, small_inverse
-from jaxprox.subsets.moves import REFIT_STEPS, improves, moved
-from jaxprox.subsets.refit import objective, regularised
+from jaxprox.subsets.moves import REFIT_STEPS, improves, make_move
+from jaxprox.subsets.refit import add_damping, objective
 
 MAX_COORDINATES = 8192  # the whole Hessian is held
 
@@ -52,19 +52,19 @@ def exchange_pairs(
     places = jnp.concatenate([jnp.full(2, none, slots.dtype), movable])
     leaving = places[np.column_stack(np.tril_indices(len(places), -1))]
 
-    def staying(out: Array) -> Array:
+    def slots_without(out: Array) -> Array:
         return jnp.where(jnp.isin(slots, out), none, slots)
 
     def score(i: Array, table: tuple[Array, Array]) -> tuple[Array, Array]:
-        kept = staying(leaving[i])
+        kept = slots_without(leaving[i])
         d = scatter(v, items.coordinates(leaving[i], p), 0) - v
         slope, D = gradient + matmul(H, d), H
         change = jnp.sum(d * (gradient + slope)) / 2 - jnp.sum(price[leaving[i]])
         if full:
             index = items.coordinates(kept, p).ravel()
             rows = gather(H, index).T
-            W = linalg.solve(regularised(gather(rows, index)), rows)
-            refit = linalg.solve(regularised(gather(rows, index)), gather(slope, index))
+            W = linalg.solve(add_damping(gather(rows, index)), rows)
+            refit = linalg.solve(add_damping(gather(rows, index)), gather(slope, index))
             change -= jnp.sum(refit * gather(slope, index)) / 2
             slope, D = slope - matmul(refit, rows), H - matmul(rows.T, W)
         count = jnp.sum(counts[kept]) + counts[:, None] + counts[None]
@@ -84,8 +84,8 @@ def exchange_pairs(
 
     def attempt(now: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         out, into = leaving[order[now[2]]], entering[order[now[2]]]
-        optimised = jnp.concatenate([staying(out), into]) if full else into
-        found = moved(problem, items, v, out, optimised, REFIT_STEPS)
+        optimised = jnp.concatenate([slots_without(out), into]) if full else into
+        found = make_move(problem, items, v, out, optimised, REFIT_STEPS)
         return *select(improves(found[1], value), found, (v, value)), now[2] + 1
 
     def goes_on(now: tuple[Array, Array, Array]) -> Array:

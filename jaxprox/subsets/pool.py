@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.random import hashed, uniform
+from jaxprox.core.random import mix_seed, uniform
 
-_PARENTS = 4
+_PARENTS = 4  # the mean of more is too dense for NPG to keep what they share
 
 
 class Pool(NamedTuple):
@@ -20,7 +20,7 @@ class Pool(NamedTuple):
 
 def _fingerprints(points: Array) -> Array:
     """A hash of each point's support."""
-    salt = hashed(0, jnp.arange(points.shape[1]))
+    salt = mix_seed(0, jnp.arange(points.shape[1]))
     return jnp.sum(jnp.where(points != 0, salt[None], 0), axis=1, dtype=jnp.uint32)
 
 
@@ -42,14 +42,14 @@ def merge(pool: Pool, *others: Pool) -> Pool:
     return best_distinct(joined, len(pool.values))
 
 
-def recombined(pool: Pool, seed: Array, count: int) -> Array:
+def recombine_starts(pool: Pool, seed: Array, count: int) -> Array:
     """Starts that are each the mean of a few members."""
     filled = jnp.maximum(jnp.sum(pool.values < jnp.inf), 1)
     parents = (uniform(seed, (count, _PARENTS)) * filled.astype(jnp.float32)).astype(jnp.int32)
     return jnp.mean(pool.points[parents], axis=1)
 
 
-def scattered(pilot: Array, value: Array, seed: Array, count: int) -> Array:
+def scatter_starts(pilot: Array, value: Array, seed: Array, count: int) -> Array:
     """Random starts, about as sparse and as large as the solution `pilot`."""
     held, shape = jnp.maximum(jnp.count_nonzero(pilot), 1), (count, len(pilot))
     size = jnp.sqrt(jnp.maximum(jnp.sum(pilot**2), jnp.abs(value)) / held)

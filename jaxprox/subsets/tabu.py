@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox.core.random import hashed, uniform
+from jaxprox.core.random import mix_seed, uniform
 from jaxprox.core.trees import epsilon, gather, only_if, scatter, select
 from jaxprox.runtime.profile import profile
 from jaxprox.subsets.flat_problem import PlainProblem
 from jaxprox.subsets.items import Items
 from jaxprox.subsets.move_tables import Design, Tables, fit
+from jaxprox.subsets.moves import Walked
 
 _REFRESH = 64  # moves between factorisations, which clear the updates' rounding errors
 _ROWS = 4  # of the table of swaps, in each pass of a CPU's loop
@@ -31,6 +32,7 @@ class _Marks(NamedTuple):
     time: Array
     record_time: Array
     stuck: Array
+    moves: Array  # `time` also passes while every move is banned
 
 
 class _Walk(NamedTuple):
@@ -96,7 +98,7 @@ def _move(
     tables = walk.tables.exchange(design, jnp.where(goes, out, k), jnp.where(goes, into, p))
     # A duplicate of the dropped column would undo the move, so it is banned too.
     freed = (walk.tables.d <= design.floor) & (tables.d > design.floor)
-    draw, time = uniform(hashed(seed, old.time)), old.time + 1
+    draw, time = uniform(mix_seed(seed, old.time)), old.time + 1
     stay_out = (draw * min(_STAY_OUT, p // 2)).astype(jnp.int32) + 1
     stay_in = (draw * 997 % 1 * _STAY_IN).astype(jnp.int32)
     banned = jnp.where(freed, time + stay_out, old.banned_until)
@@ -106,13 +108,15 @@ def _move(
         is_record, (value, tables.slots, time), (walk.record, old.slots, old.record_time)
     )
     stuck = ~goes & (time - record_time > patience)
-    return _Walk(tables, value, record, _Marks(slots, banned, time, record_time, stuck))
+    return _Walk(
+        tables, value, record, _Marks(slots, banned, time, record_time, stuck, old.moves + goes)
+    )
 
 
 def tabu_walk(
     problem: PlainProblem, v: Array, slots: Array, seed: Array, patience: Array, tilt: Any
-) -> tuple[Array, Array]:
-    """The best point of a walk from `slots`, until `patience` moves find no better, and its value.
+) -> Walked:
+    """A walk from `slots`, until `patience` moves find no better point.
 
     It goes in stretches. Each starts from a fresh factorisation, of the last one's record if there
     was one. So every record is confirmed.
@@ -123,6 +127,7 @@ def tabu_walk(
     limit = 50 * (patience + len(slots))
 
     def stretch(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        """Refit the support, keep it if it is a true record, and make up to `_REFRESH` moves."""
         marks, confirmed_time, best, _ = carry
         current = fit(design, marks.slots)
         held = scatter(jnp.zeros(p, bool), current.slots, True)
@@ -150,6 +155,7 @@ def tabu_walk(
         return after, since, best, over | after.stuck & (after.record_time == since)
 
     zero, no = jnp.int32(0), jnp.array(False)
-    marks = _Marks(slots, jnp.zeros(p, jnp.int32), zero, zero, no)
+    marks = _Marks(slots, jnp.zeros(p, jnp.int32), zero, zero, no, zero)
     start = (marks, zero, (v, jnp.full((), jnp.inf, v.dtype)), no)
-    return jax.lax.while_loop(lambda carry: ~carry[-1], stretch, start)[2]
+    marks, _, best, _ = jax.lax.while_loop(lambda carry: ~carry[-1], stretch, start)
+    return Walked(*best, marks.moves)

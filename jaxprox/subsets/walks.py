@@ -3,36 +3,37 @@
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import PyTree
 
 from jaxprox.core.inputs import canonical
-from jaxprox.core.status import Status
-from jaxprox.core.trees import is_staging, is_traced, replace, select, size, stop_gradient, take
-from jaxprox.engine.batching.axes import Varying, with_lane
-from jaxprox.engine.derivatives.implicit import differentiable
+from jaxprox.core.trees import is_staging, is_traced, replace, size, stop_gradient, take
+from jaxprox.engine.batching.varying import (
+    Varying,
+    with_lane,
+)
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.engine.solve import solve
-from jaxprox.runtime.lanes import is_on_host, on_host, over_lanes, repeated
+from jaxprox.engine.solve import settle
+from jaxprox.runtime.lanes import is_on_host, on_host, over_lanes, repeat_tree
 from jaxprox.runtime.profile import profile
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.references import MaxOf
-from jaxprox.subsets.capacity import Capacity
-from jaxprox.subsets.chain import Effort, Form, Task, chain
+from jaxprox.subsets.chain import Effort, Form, Task, walk_along_values
 from jaxprox.subsets.flat_problem import SubsetProblem, is_plain
-from jaxprox.subsets.items import item_count
+from jaxprox.subsets.items import Capacity, item_count
 
 LINKS = 8  # an eager call on a CPU pads each chain to this, so that one program serves all
-QUICK = Effort(20, 32)
-_FINISHER = NPG(reference=MaxOf(1))
-_NO_LIMIT = 2**30
+QUICK = Effort(20, 32)  # enough to leave a shallow minimum, and to try every promising move
+_MONOTONE = NPG(reference=MaxOf(1))
+NO_LIMIT = 2**30
 
 
 def _lane(shared: tuple[SubsetProblem, Form], lane: tuple[Varying, Task]) -> tuple[Solution, Any]:
-    return chain(with_lane(shared[0], lane[0]) if lane[0] else shared[0], shared[1], lane[1])
+    return walk_along_values(
+        with_lane(shared[0], lane[0]) if lane[0] else shared[0], shared[1], lane[1]
+    )
 
 
 class Walks(NamedTuple):
@@ -67,6 +68,11 @@ class Walks(NamedTuple):
         return max(1, profile().memory // (numbers * jax.tree.leaves(x)[0].dtype.itemsize))
 
     @property
+    def searches(self) -> int:
+        """How many whole searches do. Each has up to 16 walks at once."""
+        return max(1, self.width // 16)
+
+    @property
     def _items(self) -> int:
         return item_count(self.problem.penalty, size(self.problem.x0))
 
@@ -85,11 +91,12 @@ class Walks(NamedTuple):
         starts: PyTree,
         effort: Effort = QUICK,
         stream: Any = 0,
-        most: int = _NO_LIMIT,
+        most: int = NO_LIMIT,
     ) -> tuple[Solution, Any]:
-        """A chain for each start, along its row of `values`: the solutions, and what they hold.
+        """A chain for each start, along its row of `values`: the solutions and their support sizes.
 
-        A link is −1 in the latter, and has no solution, if one before it held `most` items.
+        A chain stops once a support reaches `most`, and later values have size −1. An eager call
+        runs again with a larger capacity whenever a support has filled it.
         """
         lanes, links = jax.tree.leaves(values)[0].shape[:2]
         values, starts = on_host(stop_gradient((values, starts)))
@@ -101,7 +108,9 @@ class Walks(NamedTuple):
         counts = jax.tree.map(np.int32, (links, most, effort))
         walks = self if is_traced(starts) else self.fitting(self.most_held(starts))
         streams = stream * lanes + np.arange(lanes, dtype=np.int32)
-        tasks = Task._make([values, starts, *repeated((*counts, self.seed), lanes), streams, None])
+        tasks = Task._make(
+            [values, starts, *repeat_tree((*counts, self.seed), lanes), streams, None]
+        )
         while True:
             shared = replace(self.problem, solver=None), walks.form
             found = over_lanes(_lane, shared, (rows, tasks), self.mesh, width=walks.width)
@@ -121,11 +130,11 @@ class Walks(NamedTuple):
             len(jax.tree.leaves(starts)[0]),
             getattr(self.problem.penalty, self.form.name),
         )
-        found = self.run({}, repeated(repeated(value, 1), lanes), starts, effort, stream)[0]
+        found = self.run({}, repeat_tree(repeat_tree(value, 1), lanes), starts, effort, stream)[0]
         return take(found, np.s_[:, 0])
 
     def along(
-        self, rows: Varying, values: Any, starts: PyTree, effort: Effort, most: int = _NO_LIMIT
+        self, rows: Varying, values: Any, starts: PyTree, effort: Effort, most: int = NO_LIMIT
     ) -> tuple[Solution, Any]:
         """`run`, but if `wide` the links are lanes too, all from their row's start."""
         if not self.wide:
@@ -138,21 +147,6 @@ class Walks(NamedTuple):
         return solutions, held * ~late - late
 
 
-def finished(given: Problem, found: Solution) -> Solution:
-    """A chain's solution, with derivatives. If there is doubt, monotone NPG decides its status."""
-    traced = is_traced((given, found))
-    if not traced and found.status == 0:
-        return found
-    frozen = stop_gradient(replace(given, solver=canonical(_FINISHER)))
-    solution = solve(replace(frozen, x0=found.x))
-    if traced or found.status == Status.capacity_full:  # the start may not have fitted in
-        start = frozen.loss(frozen.x0) + frozen.penalty(frozen.x0)
-        kept = (found.status == Status.capacity_full.value) & (start < solution.value)
-        solution = select(kept, replace(solution, x=frozen.x0, value=start), solution)
-    full = solution.converged & (found.status == Status.capacity_full.value)
-    solution = replace(
-        solution,
-        status=jnp.where(full, found.status, solution.status),
-        stats=jax.tree.map(jnp.add, solution.stats, found.stats),
-    )
-    return differentiable(given, solution) if traced else solution
+def settle_walks(problem: Problem, varying: Varying, found: Solution) -> Solution:
+    """`settle`, by a monotone search, which cannot end on a worse support than the walk did."""
+    return settle(replace(problem, solver=canonical(_MONOTONE)), varying, found)

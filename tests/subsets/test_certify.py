@@ -12,7 +12,7 @@ from scipy.special import expit
 import jaxprox as jp
 from jaxprox.runtime.profile import enable_x64
 from jaxprox.subsets.proofs.model import FREE, IN, OUT
-from jaxprox.subsets.proofs.perspective import _branched
+from jaxprox.subsets.proofs.perspective import _branch
 
 P = 8
 SUPPORTS = [np.flatnonzero(bits) for bits in itertools.product([0, 1], repeat=P)]
@@ -151,7 +151,7 @@ def test_children_share_out_their_parents_supports(most):
     marks = np.c_[rng.choice([FREE, FREE, IN, OUT], (9, P - 1)), np.full(9, FREE)]
     scores = np.where(marks == FREE, rng.integers(0, 4, marks.shape), -1)
     likely, worth = rng.choice([IN, OUT], marks.shape), rng.normal(size=marks.shape)
-    parents, children, lifts = _branched(marks, scores, likely, worth, most)
+    parents, children, lifts = _branch(marks, scores, likely, worth, most)
     supports = np.array(list(itertools.product([OUT, IN], repeat=P)))
 
     def holds(nodes):

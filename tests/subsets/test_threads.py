@@ -8,7 +8,7 @@ from problems import close, regression
 
 import jaxprox as jp
 from jaxprox.runtime.linalg import solve_each
-from jaxprox.subsets.proofs import batches
+from jaxprox.subsets.proofs import pool
 
 FACTORISATIONS = {"cholesky", "eigh", "geqrf", "lu", "qr", "svd", "triangular_solve"}
 A, B = regression(0, 40, 12, k=3, noise=1.0)
@@ -46,7 +46,7 @@ def test_a_proof(logistic, monkeypatch):
         assert not list(batched(program.jaxpr))
         raise Seen
 
-    monkeypatch.setattr(batches, "over_lanes", look)
+    monkeypatch.setattr(pool, "over_lanes", look)
     loss = jp.Logistic(A, B > 0) if logistic else jp.LeastSquares(A, B)
     with pytest.raises(Seen):
         jp.certify(loss, jp.L0(1.0, l2=0.1 * logistic, weights=np.arange(12) > 1), np.zeros(12))

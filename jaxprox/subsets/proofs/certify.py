@@ -6,37 +6,37 @@ import numbers
 import time
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.component import require_count, static
+from jaxprox.core.component import Stored, require_count, static
+from jaxprox.core.hosts import is_on_other_hosts, on_any_host, spans_hosts
 from jaxprox.core.inputs import canonical, require_finite
-from jaxprox.core.sharing import is_on_other_hosts
 from jaxprox.core.trees import is_staging, is_traced, replace, with_precision
 from jaxprox.engine.batching.devices import as_lane_mesh
-from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
+from jaxprox.engine.pose import pose
+from jaxprox.engine.problem import LossLike, Problem
 from jaxprox.penalties.base import Penalty
-from jaxprox.runtime.hosts import agreed, spans_hosts
 from jaxprox.runtime.meshes import moved_to, on_any_mesh
 from jaxprox.runtime.profile import in_float64
 from jaxprox.runtime.programs import cold_program
-from jaxprox.runtime.progress import shown
+from jaxprox.runtime.progress import with_bar
 from jaxprox.subsets.best_subset import best_subset
-from jaxprox.subsets.proofs.batches import round_size
 from jaxprox.subsets.proofs.elimination import Elimination, is_well_posed
 from jaxprox.subsets.proofs.model import Model, require_provable
 from jaxprox.subsets.proofs.perspective import Perspective
-from jaxprox.subsets.proofs.pool import OpenNodes
+from jaxprox.subsets.proofs.pool import OpenNodes, round_size
 
+# Visits, after which a proof is hard enough for the full search; and the share of the value that
+# rounding may excuse.
 _EASY_NODES, _FORGIVEN = 1000, 1e-8
 _FULL_SEARCH = 30  # a bound on its time, in that of the quick one
 _ELIMINATED_COLUMNS = 100  # up to here, elimination beats a relaxation that is on offer too
 
 
-class Certificate(eqx.Module):
+class Certificate(Stored):
     """The result of `certify`.
 
     Attributes:
@@ -101,7 +101,7 @@ class _Tree:
         self.offer(self.best[1])
         _bounder(self.model, self.best[1], mesh)  # a refusal should not wait for the search
         began = time.perf_counter()
-        self.offer(self.searched(None, 0) if x0 is None else x0)
+        self.offer(self.search_from(None, 0) if x0 is None else x0)
         self.owes_search = x0 is None
         self.last_start = deadline - _FULL_SEARCH * (time.perf_counter() - began)
 
@@ -110,13 +110,13 @@ class _Tree:
 
         It cannot be cut short, so it is left out unless there is time for it.
         """
-        if self.owes_search and not agreed(
+        if self.owes_search and not on_any_host(
             time.perf_counter() > self.last_start, spans_hosts(self.mesh)
         ):
             self.owes_search = False
-            self.offer(self.searched(None, 1))
+            self.offer(self.search_from(None, 1))
 
-    def searched(self, x0: Any, effort: int) -> Array:
+    def search_from(self, x0: Any, effort: int) -> Array:
         return best_subset(self.problem.loss, self.problem.penalty, x0, effort=effort, warn=False).x
 
     def offer(self, x: Any) -> None:
@@ -146,7 +146,7 @@ class _Tree:
                 self.search_in_full()
             outcome = bounder.visit(nodes, self.cutoff)
             if outcome.x is not None:
-                self.offer(self.searched(outcome.x, 0))
+                self.offer(self.search_from(outcome.x, 0))
             pool.push(outcome.children)
             closed, self.nodes = min(closed, outcome.closed), self.nodes + len(nodes.bounds)
             self.bound = max(self.bound, min(pool.lowest, pool.dropped, closed, self.best[0]))
@@ -186,21 +186,22 @@ def certify(
         if not (isinstance(value, numbers.Real) and value >= 0):
             raise ValueError(f"{name} must be a non-negative number, but is {value!r}.")
     limit = 2**62 if max_nodes is None else require_count(max_nodes, "max_nodes", 2**62)
-    given, mesh = make_problem(loss, penalty, x0), as_lane_mesh(mesh, loss)
+    given, mesh = pose(loss, penalty, x0, may_pad=False).problem, as_lane_mesh(mesh, loss)
     if is_traced(given) or is_staging():
         raise TypeError("certify needs concrete values. Call it outside jit, grad and vmap.")
     if any(map(is_on_other_hosts, jax.tree.leaves(given))):
         raise ValueError(
             "certify needs all of A in each process, but its rows are spread over them."
         )
-    require_provable(finalise(given))
+    require_provable(given)
     require_finite(given.x0, "x0")
     real, history, reason = given.x0.dtype, [], "interrupt"
     with in_float64() as host:
         wide = np.dtype(np.float64)
         if host is not None:
             given, mesh = moved_to(host, given), None
-        problem = replace(given, **with_precision({"loss": given.loss, "x0": given.x0}, wide))
+        data = with_precision({"loss": given.loss, "x0": given.x0}, wide)
+        problem = replace(given, penalty=moved_to(host, penalty), **data)  # with all its digits
         start, seconds = (
             None if x0 is None else problem.x0,
             np.inf if max_seconds is None else max_seconds,
@@ -208,11 +209,13 @@ def certify(
         tree = _Tree(canonical(problem), start, min(gap, 1), mesh, began + seconds)
         with contextlib.suppress(KeyboardInterrupt):
             rounds = itertools.chain([None], tree.rounds(limit))
-            for _ in shown(
+            for _ in with_bar(
                 rounds, progress, lambda: f"gap {1 - tree.bound / max(tree.best[0], 1e-300):.1e}"
             ):
                 history.append((tree.nodes, time.perf_counter() - began, tree.best[0], tree.bound))
-                if max_seconds is not None and agreed(history[-1][1] >= seconds, spans_hosts(mesh)):
+                if max_seconds is not None and on_any_host(
+                    history[-1][1] >= seconds, spans_hosts(mesh)
+                ):
                     reason = "max_seconds"
                     break
             else:

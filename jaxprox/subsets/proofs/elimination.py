@@ -18,9 +18,8 @@ from jaxprox.core.trees import epsilon, matmul
 from jaxprox.runtime import linalg
 from jaxprox.runtime.profile import profile
 from jaxprox.runtime.programs import program
-from jaxprox.subsets.proofs.batches import in_batches
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, Model
-from jaxprox.subsets.proofs.pool import Nodes, Outcome
+from jaxprox.subsets.proofs.pool import Nodes, Outcome, in_batches
 
 _DAMPING, _DEPENDENT = 1e-13, 1e10  # on the Gram matrix, and the `Hⱼⱼ` that then shows a dependence
 _CLEAR = (1e-24, 1e-9)  # between these, an eigenvalue is neither zero nor safely above it
@@ -38,8 +37,8 @@ class _Fits(NamedTuple):
 
 
 @program
-def _fitted(shared: tuple[Array, ...], nodes: tuple[Array]) -> _Fits:
-    """Each fit is a step from a good point, so that what all nodes explain costs no digits."""
+def _fit_nodes(shared: tuple[Array, ...], nodes: tuple[Array]) -> _Fits:
+    """The fit on each node's columns, as a step from a good point, so that it loses no digits."""
 
     def one(marks: Array) -> _Fits:
         (gram, reference, pull, misfit), used = shared, marks != OUT
@@ -87,9 +86,14 @@ class Elimination:
         self.root = Nodes(np.zeros(1), np.zeros((1, p), np.int8), np.zeros((1, 0), np.float32))
 
     def visit(self, nodes: Nodes, cutoff: float) -> Outcome:
+        """Bound and branch a batch of nodes, each by the least-squares fit on its columns.
+
+        Dropping column `j` costs `xⱼ²/(2·(AᵀA)⁻¹ⱼⱼ)`. With the free columns in falling order of
+        that cost, child `i` keeps those before `i` and drops `i`. Each bound allows for rounding.
+        """
         model, marks, price = self.model, nodes.marks, self.model.terms.price
         fits = _Fits(
-            *(a.astype(float) for a in in_batches(_fitted, self.shared, (marks,), self.mesh))
+            *(a.astype(float) for a in in_batches(_fit_nodes, self.shared, (marks,), self.mesh))
         )
         used, free, p = marks != OUT, marks == FREE, marks.shape[1]
         diagonal = np.nan_to_num(fits.diagonal, nan=np.inf) * used

@@ -14,7 +14,7 @@ from jaxprox.losses.padding import host_weights
 from jaxprox.penalties.sparsity.l0 import L0
 
 FREE, IN, OUT = 0, 1, 2  # what a node says of a coordinate
-_MOST_ENTRIES = 2**27
+_MOST_ENTRIES = 2**27  # which take 1 GiB in float64
 _SPANNED = 1e-13  # a column with less than this share of it left is a combination of others
 
 
@@ -80,6 +80,11 @@ class Model:
     """`A` and `terms` have the columns `kept`, each over its `unit`. `most` bounds the count."""
 
     def __init__(self, problem: Problem[Any, Any]) -> None:
+        """Project the free columns out of the others, and scale what is left to norm 1.
+
+        Rows of weight zero and columns that the free ones span are dropped. A tall least-squares
+        table is then replaced by its triangular factor.
+        """
         loss, terms = problem.loss, _terms(problem.penalty, problem.x0)
         weights, most = host_weights(loss).astype(float), problem.penalty.max_nonzero
         present, self.logistic = weights > 0, isinstance(loss, Logistic)

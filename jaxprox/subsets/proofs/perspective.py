@@ -10,12 +10,14 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxprox.core.trees import take
-from jaxprox.subsets.proofs.batches import in_batches, round_size
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, ColumnCosts, Model
-from jaxprox.subsets.proofs.pool import Nodes, Outcome
-from jaxprox.subsets.proofs.relaxation import Bounds, Relaxation, bounded
+from jaxprox.subsets.proofs.pool import Nodes, Outcome, in_batches, round_size
+from jaxprox.subsets.proofs.relaxation import Bounds, Relaxation, bound_nodes
 
+# The first working set; the columns up to which all are in it; ADMM's steps in a visit.
 _FIRST_CAPACITY, _ALL_COLUMNS, _STEPS = 64, 100, 24
+# The working set grows once it holds back this share of the nodes, by the columns with this share
+# of the most votes. A node splits on at most so many coordinates.
 _BLIND_SHARE, _LEAST_VOTE, _MOST_BRANCHES = 0.2, 0.01, 16
 _PATIENT_VISITS, _MOST_VISITS = 2, 30  # to a node that may yet be pruned, and to a leaf
 
@@ -28,7 +30,7 @@ def _inverses(root: np.ndarray, rho: float) -> tuple[Any, Any]:
     return None, (root, np.linalg.solve(root.T @ root + rho * np.eye(n), root.T) / rho)
 
 
-def _branched(
+def _branch(
     marks: np.ndarray, scores: np.ndarray, likely: np.ndarray, worth: np.ndarray, most: int
 ) -> tuple[np.ndarray, ...]:
     """Each child's parent, its marks, and what they add to the parent's dual bound.
@@ -87,7 +89,7 @@ class Perspective:
         rest = jax.device_put((outside, table, own, *inverses, rho, model.most, model.scale, eps))
         self.shared = Relaxation(*self.data, *rest)
 
-    def _widened(self, nodes: Nodes) -> Nodes:
+    def _widen_nodes(self, nodes: Nodes) -> Nodes:
         extra = ((0, 0), (0, self.capacity - nodes.marks.shape[1]))
         return Nodes(nodes.bounds, np.pad(nodes.marks, extra), np.pad(nodes.memory, extra))
 
@@ -97,11 +99,17 @@ class Perspective:
         return self.model.original(v, z[self.capacity :] if self.model.logistic else None)
 
     def visit(self, nodes: Nodes, cutoff: float) -> Outcome:
+        """Bound a batch of nodes by the dual of the perspective relaxation, and branch on them.
+
+        A node at or above `cutoff` is closed, and a coordinate is fixed if its other side would be.
+        A node waits for another visit while more steps or columns may yet close it. The others
+        split on their largest fractional coordinates.
+        """
         # A node that keeps coming back is ill-conditioned, and gets longer runs.
         steps = _STEPS * np.clip(nodes.memory[:, 0].max() - _PATIENT_VISITS, 1, 16) ** 2
         rough = bool(steps == _STEPS and len(self.model.kept) > _ALL_COLUMNS)
         found: Bounds = in_batches(
-            bounded,
+            bound_nodes,
             self.shared._replace(steps=np.int32(steps), rough=rough),
             (nodes.marks, nodes.memory[:, 1:]),
             self.mesh,
@@ -143,7 +151,7 @@ class Perspective:
         lanes = round_size(self.mesh)
         spare = lanes // (2 * len(splits) + 1) - 1 if len(nodes.bounds) < lanes else 1
         scores, likely = np.where(free, sizes, -1), np.where(found.share > 0.5, IN, OUT)
-        own, children, lifted = _branched(
+        own, children, lifted = _branch(
             *take((marks, scores, likely, worth), splits), int(np.clip(spare, 1, _MOST_BRANCHES))
         )
         parents, children = np.append(waits, splits[own]), np.vstack([marks[waits], children])
@@ -156,7 +164,7 @@ class Perspective:
             counted = np.pad(self.model.terms.counted[self.index], (0, width - len(self.index)))
             new = take(new, np.sum((children == IN) & counted, axis=1) <= self.model.most)
         self._follow(found, grows)
-        return Outcome(self._widened(new), closed, x)
+        return Outcome(self._widen_nodes(new), closed, x)
 
     def _follow(self, found: Bounds, grows: bool) -> None:
         """Let in the columns that the nodes want most. With `grows`, make room for them."""

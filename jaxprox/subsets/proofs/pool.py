@@ -1,10 +1,16 @@
-"""The open nodes of the tree."""
+"""The open nodes of the tree, and how they are dealt out: a batch to each core or device."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jax.sharding import Mesh
 
-POOL_BYTES = 2**28
+from jaxprox.core.inputs import canonical
+from jaxprox.runtime.lanes import Job, over_lanes
+from jaxprox.runtime.profile import profile
+
+POOL_BYTES = 2**28  # the default memory of a CPU's profile
 
 
 class Nodes(NamedTuple):
@@ -68,3 +74,18 @@ class OpenNodes:
             table(self.nodes.marks, new.marks),
             table(self.nodes.memory, new.memory),
         )
+
+
+def round_size(mesh: Mesh | None) -> int:
+    """How many nodes a round takes."""
+    threads = 4 if profile().cheap_loops else 1
+    return profile().nodes * (threads if mesh is None else mesh.size)
+
+
+def in_batches(job: Job, shared: Any, nodes: Any, mesh: Mesh | None) -> Any:
+    """`job` of batches of a fixed size, with a row of the results for each node."""
+    count, width = len(nodes[0]), profile().nodes
+    length = -(-count // width) * width if mesh is None else round_size(mesh)
+    rows = np.minimum(np.arange(length), count - 1).reshape(-1, width)
+    results = over_lanes(job, shared, canonical(jax.tree.map(lambda a: a[rows], nodes)), mesh)
+    return jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:])[:count], results)

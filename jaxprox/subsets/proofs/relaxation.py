@@ -18,7 +18,7 @@ from jaxprox.runtime.linalg import solve_each
 from jaxprox.runtime.programs import program
 from jaxprox.subsets.proofs.model import FREE, IN, OUT, ColumnCosts, Rows
 
-_OVERSHOOT = 1.6
+_OVERSHOOT = 1.6  # ADMM is quickest over-relaxed by 1.5 to 1.8
 
 
 class Relaxation(NamedTuple):
@@ -129,12 +129,13 @@ def _threshold(worth: Array, room: Any) -> Array:
     return jax.lax.fori_loop(0, 24, halve, (jnp.zeros_like(top), top))[1]
 
 
-def _priced(shared: Relaxation, mu: Array) -> Array:
+def _prices(shared: Relaxation, mu: Array) -> Array:
+    """Each coordinate's price, with `μ` for the count."""
     own = _row(shared.own)
     return own.price if shared.most is None else own.price + mu * own.counted
 
 
-def _iterated(shared: Relaxation, marks: Array, room: Any, memory: Array) -> tuple[Array, ...]:
+def _run_admm(shared: Relaxation, marks: Array, room: Any, memory: Array) -> tuple[Array, ...]:
     """ADMM's two points and `μ`, in the precision of `shared`."""
     rows, table, rho, own = shared.rows, shared.table, shared.rho, _row(shared.own)
     width, memory = marks.shape[1], memory.astype(table.dtype)
@@ -143,7 +144,7 @@ def _iterated(shared: Relaxation, marks: Array, room: Any, memory: Array) -> tup
     def gradient(x: Array) -> Array:
         return matmul(_slopes(rows, matmul(x, table)), table.T)
 
-    def solved(r: Array) -> Array:
+    def solve_system(r: Array) -> Array:
         if shared.thin is None:
             return matmul(r, shared.inverse)
         return r * (1 / rho) - matmul(matmul(r, shared.thin[0]), shared.thin[1])
@@ -151,10 +152,10 @@ def _iterated(shared: Relaxation, marks: Array, room: Any, memory: Array) -> tup
     def iterate(_: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
         x, z, y, mu = carry
         if rows.weights is None:
-            x = solved(pull + rho * (z - y))
+            x = solve_system(pull + rho * (z - y))
         else:
-            x = x + solved(rho * (z - y - x) - gradient(x))
-        c, price = _OVERSHOOT * x + (1 - _OVERSHOOT) * z + y, _priced(shared, mu)
+            x = x + solve_system(rho * (z - y - x) - gradient(x))
+        c, price = _OVERSHOOT * x + (1 - _OVERSHOOT) * z + y, _prices(shared, mu)
         z = c.at[:, :width].set(_prox(own, marks, c[:, :width], price, 1 / rho))
         if shared.most is not None:
             taken = jnp.sum(open_ * _share(own, z[:, :width], price), axis=1, keepdims=True)
@@ -169,8 +170,8 @@ def _iterated(shared: Relaxation, marks: Array, room: Any, memory: Array) -> tup
 
 
 @program
-def bounded(shared: Relaxation, nodes: tuple[Array, Array]) -> Bounds:
-    """`nodes` is the marks, and each node's `μ` followed by its last point."""
+def bound_nodes(shared: Relaxation, nodes: tuple[Array, Array]) -> Bounds:
+    """The bounds of a batch. `nodes` is the marks, and each node's `μ` and last point."""
     rows, table, own, marks = shared.rows, shared.table, _row(shared.own), nodes[0]
     width, counts = marks.shape[1], shared.most is not None
     open_ = (marks == FREE) & own.counted
@@ -179,7 +180,7 @@ def bounded(shared: Relaxation, nodes: tuple[Array, Array]) -> Bounds:
     )
     marks = jnp.where(open_ & (room <= 0), OUT, marks) if counts else marks
     working = with_precision(shared, np.dtype(np.float32)) if shared.rough else shared
-    x, z, mu = (a.astype(table.dtype) for a in _iterated(working, marks, room, nodes[1]))
+    x, z, mu = (a.astype(table.dtype) for a in _run_admm(working, marks, room, nodes[1]))
 
     u, dual = _dual_point(rows, matmul(x, table))
     worth = _conjugate(own, matmul(u, table[:width].T))
@@ -198,7 +199,7 @@ def bounded(shared: Relaxation, nodes: tuple[Array, Array]) -> Bounds:
     if shared.rough:  # rounding may have put it just outside the box
         held = z[:, :width]
         z = z.at[:, :width].set(jnp.where(held == 0, 0, jnp.clip(held, own.lower, own.upper)))
-    v, price = z[:, :width], _priced(shared, mu)
+    v, price = z[:, :width], _prices(shared, mu)
     share, misfit = (
         jnp.where(marks == IN, 1, _share(own, v, price)),
         _misfit(rows, matmul(z, table)),
