@@ -6,13 +6,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxprox.core.trees import flatten, inner, replace, select, unflatten
+from jaxprox.core.trees import flatten, replace, select, unflatten
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solve import as_solved
 from jaxprox.losses.linear import has_columns
 from jaxprox.penalties.sparsity.grouped import GroupL0
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.programs import cold_program
+from jaxprox.runtime.reductions import inner
 
 
 class Entries(NamedTuple):
@@ -41,7 +42,8 @@ class Entries(NamedTuple):
         return cls(worth, counted & active, counted & ~active & (worth > 0), step, v - step * g)
 
 
-def gets_entries(problem: Problem) -> bool:
+def has_entries(problem: Problem) -> bool:
+    """Whether it is an ℓ0 problem on a table, under the default solver."""
     return (
         problem.options.assisted
         and has_columns(problem.loss)
@@ -50,8 +52,8 @@ def gets_entries(problem: Problem) -> bool:
 
 
 @cold_program
-def entered(problem: Problem) -> Any:
-    """The start with its best item let in, if that pays. NPG's first step is too short to do it."""
+def with_best_entry(problem: Problem) -> Any:
+    """The start with the item of the highest worth let in, if that lowers the objective."""
     own, frame = as_solved(problem)
     entries, x = Entries.of(own, exact=True), own.x0
     scores = jnp.where(entries.outside, entries.worth, -jnp.inf)

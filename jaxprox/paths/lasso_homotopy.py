@@ -14,12 +14,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.component import behaves_as
-from jaxprox.core.trees import epsilon, matmul, scatter, select, take
+from jaxprox.core.tolerances import half_digits
+from jaxprox.core.trees import matmul, scatter, select, take
 from jaxprox.engine.problem import Problem
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import has_columns
 from jaxprox.losses.matrices import Dense
-from jaxprox.paths.lasso_segments import LONGEST_LEG, Columns, Leg, Place, Segment, next_kink
+from jaxprox.paths.lasso_segments import LONGEST_LEG, Leg, Place, Segment, Watch, next_kink
 from jaxprox.penalties.sparsity.separable import L1
 from jaxprox.subsets.move_tables import Design
 
@@ -30,7 +31,7 @@ _WATCHED, _WATCHED_ENTRIES = 256, 2**17  # a leg watches at least so many, or al
 
 class _Trail(NamedTuple):
     place: Place
-    columns: Columns
+    columns: Watch
     H: Array
     record: Segment
     budget: Array  # of kinks, for the next leg
@@ -47,29 +48,29 @@ def applies(problem: Problem) -> bool:
     )
 
 
-def _nearest(columns: Columns, place: Place, count: int) -> Array:
+def _nearest(columns: Watch, place: Place, count: int) -> Array:
     """The columns that are likeliest to enter or leave soon."""
     weights, lam = columns.weights, jnp.where(place.lam < jnp.inf, place.lam, 0)
     score = jnp.where(weights > 0, jnp.abs(columns.pull + lam * columns.slope) / weights, jnp.inf)
     # A twin of a column in the support stays on its bound, and does not enter.
-    twins = jnp.abs(jnp.abs(columns.slope) - weights) < epsilon(weights) ** 0.5 * weights
+    twins = jnp.abs(jnp.abs(columns.slope) - weights) < half_digits(weights) * weights
     score = jnp.where(columns.spanned | twins, 0, score)
     score = scatter(score, place.segment.slots, place.segment.exits)
     score = score.at[jnp.argmax(columns.entries)].set(jnp.inf)
     return jax.lax.top_k(score.astype(jnp.float32), count)[1]
 
 
-def _surveyed(design: Design, columns: Columns, leg: Leg) -> tuple[Columns, Array]:
+def _check_all_columns(design: Design, columns: Watch, leg: Leg) -> tuple[Watch, Array]:
     """All the columns after a leg, and how many of its kinks come before it missed one."""
     place, index, kinks = leg.place, leg.watched.numbers, leg.kinks
     residuals = jnp.vstack([place.residual, place.rate, kinks.residual])
     products = jax.vmap(design.correlate, out_axes=1)(residuals)
     inside = scatter(jnp.zeros_like(columns.inside), place.segment.slots, True)
     spanned = (columns.spanned & jnp.all(kinks.scale >= 0)).at[index].set(leg.watched.spanned)
-    columns = Columns(*columns[:3], products[:, 0], products[:, 1], inside, spanned)
+    columns = Watch(*columns[:3], products[:, 0], products[:, 1], inside, spanned)
 
     unseen = (~inside & ~spanned & (columns.weights > 0)).at[index].set(False)
-    bounds = jnp.outer(columns.weights, (1 + epsilon(products) ** 0.5) * kinks.lam)
+    bounds = jnp.outer(columns.weights, (1 + half_digits(products)) * kinks.lam)
     missed = jnp.any(unseen[:, None] & (jnp.abs(products[:, 2:]) > bounds), axis=0)
     missed = missed.at[0].set(False)  # the first column to enter is always watched
     return columns, jnp.where(jnp.any(missed), jnp.argmax(missed), leg.length).astype(jnp.int32)
@@ -96,7 +97,9 @@ def _next_leg(design: Design, whole: Array | None, lams: Array, most: int, trail
         lambda leg: next_kink(leg, trail.H, table, lams, p),
         Leg.start(place, watched, design.columns(place.segment.slots), trail.record),
     )
-    after, sound = _surveyed(design, columns, leg) if whole is None else (leg.watched, leg.length)
+    after, sound = (
+        _check_all_columns(design, columns, leg) if whole is None else (leg.watched, leg.length)
+    )
     again = sound < leg.length
     place, columns = select(again, (place, columns), (leg.place, after))
     H = trail.H + matmul(leg.kinks.e.T, jnp.where(again, 0, leg.kinks.scale)[:, None] * leg.kinks.e)
@@ -110,21 +113,25 @@ def _start(design: Design, weights: Array, count: int) -> _Trail:
     empty, top = Segment(index[:0], none, none, none), jnp.full((), jnp.inf, pull.dtype)
     return _Trail(
         Place(empty, design.b, 0 * design.b, top, zero, zero, jnp.zeros(count, bool)),
-        Columns(index, weights, design.floor, pull, jnp.zeros_like(pull), no, no),
+        Watch(index, weights, design.floor, pull, jnp.zeros_like(pull), no, no),
         none.reshape(0, 0),
         jax.tree.map(lambda a: a.reshape(count, 0), empty),
         jnp.int32(LONGEST_LEG),
     )
 
 
-def _widened(trail: _Trail, extra: int) -> _Trail:
-    def padded(segment: Segment) -> Segment:
+def _add_slots(trail: _Trail, extra: int) -> _Trail:
+    """The trail with room for `extra` more columns in the support."""
+
+    def pad_segment(segment: Segment) -> Segment:
         widths = [(0, 0)] * (segment.slots.ndim - 1) + [(0, extra)]
         slots = jnp.pad(segment.slots, widths, constant_values=len(trail.columns.numbers))
         return Segment(slots, *(jnp.pad(table, widths) for table in segment[1:]))
 
-    place = trail.place._replace(segment=padded(trail.place.segment))
-    return trail._replace(place=place, H=jnp.pad(trail.H, (0, extra)), record=padded(trail.record))
+    place = trail.place._replace(segment=pad_segment(trail.place.segment))
+    return trail._replace(
+        place=place, H=jnp.pad(trail.H, (0, extra)), record=pad_segment(trail.record)
+    )
 
 
 def lasso_points(problem: Problem[LeastSquares, L1], lams: Array) -> Array:
@@ -139,7 +146,7 @@ def lasso_points(problem: Problem[LeastSquares, L1], lams: Array) -> Array:
         trail = jax.lax.while_loop(
             lambda trail: _goes_on(trail.place, p, most),
             lambda trail: _next_leg(design, whole, lams, most, trail),
-            _widened(trail, min(most - capacity, max(_FIRST_STAGE, capacity // 2))),
+            _add_slots(trail, min(most - capacity, max(_FIRST_STAGE, capacity // 2))),
         )
 
     # Each value reads the nearest row above it. One that was not reached stays at the last kink.

@@ -15,7 +15,7 @@ from jaxprox.core.trees import matmul
 
 T = TypeVar("T")
 
-LONGEST_LEG = 32
+LONGEST_LEG = 32  # kinks. A longer leg more often misses a column, and must be made again.
 
 
 class Segment(NamedTuple):
@@ -32,7 +32,7 @@ class Segment(NamedTuple):
         return jnp.where(self.signs * self.drift < 0, self.fit / self.drift, 0)
 
 
-class Columns(NamedTuple):
+class Watch(NamedTuple):
     """What is known of each column, or of each one that is watched."""
 
     numbers: Array
@@ -75,14 +75,14 @@ class Kink(NamedTuple):
 
 class Leg(NamedTuple):
     place: Place
-    watched: Columns
+    watched: Watch
     support: Array  # the column in each slot, as a row
     record: Segment  # a row for each value of the grid that is among `firsts`
     kinks: Kink  # a row for each so far, and then zeros
     length: Array
 
     @classmethod
-    def start(cls, place: Place, watched: Columns, support: Array, record: Segment) -> "Leg":
+    def start(cls, place: Place, watched: Watch, support: Array, record: Segment) -> "Leg":
         like = Kink(place.lam, place.segment.fit, place.lam, place.residual)
         kinks = jax.tree.map(lambda a: jnp.zeros((LONGEST_LEG, *a.shape), a.dtype), like)
         return cls(place, watched, support, record, kinks, jnp.int32(0))

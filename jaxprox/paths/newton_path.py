@@ -13,15 +13,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jaxprox.core.trees import gather, is_traced, max_abs, replace, scatter, select
-from jaxprox.engine.iteration.stopping import Stationarity, gradient_unit
+from jaxprox.core.trees import gather, is_traced, replace, scatter, select
+from jaxprox.engine.iteration.confirm import gradient_unit
+from jaxprox.engine.iteration.stopping import Stationarity
 from jaxprox.engine.problem import Problem
+from jaxprox.losses.restricted import Restricted, Submatrix, is_dense, stays_sparse
 from jaxprox.runtime.programs import program
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.newton.descent import descend
 from jaxprox.solvers.newton.kinks import Kinks, kinks_of
 from jaxprox.solvers.newton.solver import CAPACITY
 from jaxprox.solvers.newton.system import Memory, System
-from jaxprox.solvers.newton.working_set import choose, is_dense, stays_sparse, table_of
+from jaxprox.solvers.newton.working_set import choose_working_set
 
 _FULL = 0.85  # the share of the capacity that the support may take
 _MANY_ROWS = 2**14  # from here on, shorter products repay one more program
@@ -86,20 +89,18 @@ def _has_room(x: Array, capacity: int, p: int) -> Array:
     return (capacity == p) | (jnp.sum(x != 0) <= _FULL * capacity)
 
 
-def _walked(
+def _solve_leg(
     problem: Problem[Any, Any], lams: Array, trail: Trail, start: _Next, index: Array, size: Array
 ) -> _Leg:
     """The solutions at the next values, with the coordinates `index` alone."""
     loss, p, kinks = problem.loss, len(start.x), kinks_of(problem.penalty, start.x).on_table(index)
-    system = System.of(table_of(loss.operator, index), kinks, loss.is_quadratic)
+    system = System.of(Restricted(loss, Submatrix.of(loss.operator, index)), kinks)
     limit, rows = jnp.minimum(_NEWTON_STEPS, problem.options.max_steps), _LEG * (len(index) < p)
 
     def solve(leg: _Leg) -> _Leg:
         i, j, target = trail.reached + leg.done, leg.done, _target(problem, leg.value, size)
         own, spent = _at(kinks, lams[i]), start.spent[:2] * (j == 0)
-        found = descend(
-            loss, system._replace(kinks=own), leg.memory, leg.x, 0, target, limit - spent[0]
-        )
+        found = descend(system._replace(kinks=own), leg.memory, leg.x, target, limit - spent[0])
         spent += jnp.stack([found.steps, found.products])
         x, unit = found.x, gradient_unit(loss, own.value, found.x, found.value, found.image)
         record = jnp.stack([found.value, found.residual, *spent.astype(x.dtype), unit])
@@ -129,7 +130,7 @@ def _walked(
     )
 
 
-def _extended(trail: Trail, xs: Array, records: Array, count: Array) -> Trail:
+def _extend_trail(trail: Trail, xs: Array, records: Array, count: Array) -> Trail:
     """With the first `count` of these points. The others are written too, but not reached."""
     rows = trail.reached + jnp.arange(len(xs), dtype=jnp.int32)
     logs = trail.xs.at[rows].set(xs, mode="drop"), trail.records.at[rows].set(records, mode="drop")
@@ -137,7 +138,10 @@ def _extended(trail: Trail, xs: Array, records: Array, count: Array) -> Trail:
 
 
 @program
-def _followed(problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: int) -> Trail:
+def _follow_with_capacity(
+    problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: int
+) -> Trail:
+    """`trail`, taken on through `lams` until they end or the support fills `capacity`."""
     loss, kinks, p = problem.loss, kinks_of(problem.penalty, problem.x0), len(problem.x0)
     A, test, places = loss.operator, problem.options.test, jnp.arange(_LEG, dtype=jnp.int32)
     size = (test if isinstance(test, Stationarity) else Stationarity()).size_for_data(loss, trail.x)
@@ -145,17 +149,22 @@ def _followed(problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: i
     first = _Next(trail.x, gradient, value, jnp.int32(_LEG), jnp.zeros(3, jnp.int32))
     if capacity == p:
         first = first._replace(length=len(lams) - trail.reached)
-        leg = _walked(problem, lams, trail, first, jnp.arange(p, dtype=jnp.int32), size)
-        return _extended(trail, leg.xs, leg.records, leg.done)
+        leg = _solve_leg(problem, lams, trail, first, jnp.arange(p, dtype=jnp.int32), size)
+        return _extend_trail(trail, leg.xs, leg.records, leg.done)
 
     def one_leg(carry: tuple[Trail, _Next]) -> tuple[Trail, _Next]:
+        """Choose a working set, solve a few λ on it, and test those points on all the columns.
+
+        The points before the first failure are kept. The next leg starts from the failed point, and
+        is no longer than the part that held. After a leg with no failure the length doubles.
+        """
         trail, start = carry
         own = lams.at[trail.reached + places].get(mode="fill", fill_value=-1)
         length = jnp.minimum(start.length, jnp.sum(own >= _FALL * own[0], dtype=jnp.int32))
         ahead = _at(kinks, own[length - 1])
         face = ahead.face(start.x, start.gradient, 1.0)
-        index = choose(A, ahead, face, start.x, start.gradient, capacity)
-        leg = _walked(problem, lams, trail, start._replace(length=length), index, size)
+        index = choose_working_set(A, ahead, face, start.x, start.gradient, capacity)
+        leg = _solve_leg(problem, lams, trail, start._replace(length=length), index, size)
 
         xs = jax.vmap(lambda x: scatter(jnp.zeros_like(start.x), index, x))(leg.xs)
         gradients = jax.vmap(A.adjoint, (-1, None), -1)(jnp.moveaxis(leg.slopes, 0, -1), start.x).T
@@ -173,7 +182,7 @@ def _followed(problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: i
         last = scatter(jnp.zeros_like(start.x), index, leg.x), gradients[leg.done - 1], leg.value
         onward = _Next(*last, jnp.minimum(2 * start.length, _LEG), 0 * spent)
         records, count = leg.records.at[:, 1].set(residuals), jnp.where(fails, j, leg.done)
-        return _extended(trail, xs, records, count), select(fails, again, onward)
+        return _extend_trail(trail, xs, records, count), select(fails, again, onward)
 
     return jax.lax.while_loop(
         lambda c: (c[0].reached < len(lams)) & _has_room(c[1].x, capacity, p),
@@ -184,8 +193,8 @@ def _followed(problem: Problem[Any, Any], lams: Array, trail: Trail, capacity: i
 
 def _capacities(loss: Any, p: int) -> list[int]:
     """The sizes of working set to try, each of which compiles a program."""
-    if stays_sparse(loss.operator, 2 * CAPACITY):  # its cost is that of the entries in use
-        return [size for size in (8 * CAPACITY, 128 * CAPACITY) if 2 * size <= p] + [p]
+    if stays_sparse(loss.operator, 2 * CAPACITY):  # only its vectors cost more as it grows
+        return [size for size in (CAPACITY << i for i in (3, 5, 7)) if 2 * size <= p] + [p]
     if not is_dense(loss.operator):
         return [size for size in (CAPACITY, 3 * CAPACITY) if 4 * size < p] + [p]
     first = CAPACITY // (4 if loss.target.size >= _MANY_ROWS else 2 if p > CAPACITY else 1)
@@ -196,8 +205,8 @@ def newton_points(problem: Problem[Any, Any], lams: Array, capacity: int | None)
     """For a problem in its working variables, and falling `lams`. Some may be left unsolved."""
     p, trail = len(problem.x0), Trail.start(problem.x0, len(lams))
     if capacity is not None or is_traced((problem, lams)):
-        return _followed(problem, lams, trail, min(capacity or CAPACITY, p))
+        return _follow_with_capacity(problem, lams, trail, min(capacity or CAPACITY, p))
     for size in _capacities(problem.loss, p):
-        if (trail := _followed(problem, lams, trail, size)).reached == len(lams):
+        if (trail := _follow_with_capacity(problem, lams, trail, size)).reached == len(lams):
             break
     return trail

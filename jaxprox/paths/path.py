@@ -10,43 +10,31 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import fields_of, require_count
 from jaxprox.core.inputs import as_numeric, canonical
-from jaxprox.core.trees import (
-    is_complex,
-    is_staging,
-    is_traced,
-    max_abs,
-    real_dtype,
-    replace,
-    select,
-    take,
-)
+from jaxprox.core.trees import is_complex, is_staging, is_traced, replace, select
 from jaxprox.engine.batching.devices import as_lane_mesh
-from jaxprox.engine.derivatives.implicit import differentiable_batch
-from jaxprox.engine.problem import LossLike, Problem, finalise, make_problem
-from jaxprox.engine.report import reported
+from jaxprox.engine.pose import MAX_STEPS, pose
+from jaxprox.engine.problem import LossLike, Problem
+from jaxprox.engine.report import report, report_unused
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
-from jaxprox.losses.padding import padded
-from jaxprox.paths.l0_follower import Follower
+from jaxprox.paths.l0_fits import Fits
+from jaxprox.paths.l0_paths import l0_paths
 from jaxprox.paths.lam_max import top_of_path
-from jaxprox.paths.over_grid import Grid, at, sweep
+from jaxprox.paths.methods import Grid, Moves, sweep
 from jaxprox.paths.route import (
     LONGEST_GRID,
     NUM,
     RATIO,
     check_grid_options,
     follows_supports,
-    method_name,
     route_path,
 )
 from jaxprox.penalties.base import Penalty
-from jaxprox.runtime.lanes import as_jax, joined, on_host, repeated, stacked
+from jaxprox.runtime.lanes import as_jax, on_host
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.runtime.programs import cold_program
-from jaxprox.runtime.progress import shown
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import Solver
-from jaxprox.subsets.flat_problem import as_subset_problem
-from jaxprox.subsets.walks import LINKS, Walks, finished
 
 
 class Path(Solution):
@@ -100,15 +88,13 @@ def read_grid(penalty: Any, lams: Any, sizes: Any) -> Grid | None:
     return Grid(name, canonical(on_host(values)))
 
 
-def make_grid_problem(
-    loss: Any, penalty: Any, x0: Any, grid: Grid | None, **options: Any
-) -> Problem:
-    """The checked problem, with a stand-in for the parameter that varies."""
-    problem = make_problem(loss, penalty, x0, **options)
-    if grid is None:
-        return finalise(at(problem, "lam", 1.0))
-    least = grid.values[0] if is_traced(grid) else np.min(np.asarray(grid.values))
-    return finalise(at(problem, grid.name, least))
+def pose_for_grid(loss: Any, penalty: Any, x0: Any, grid: Grid | None, **options: Any) -> Problem:
+    """The problem with the grid's least value, which is the likeliest to break a condition."""
+    name, least = "lam", np.ones(())
+    if grid is not None:
+        name = grid.name
+        least = grid.values[0] if is_traced(grid) else np.asarray(np.min(grid.values), float)
+    return pose(loss, replace(penalty, **{name: least}), x0, **options).problem
 
 
 @cold_program
@@ -125,37 +111,6 @@ def on_own_grid(problem: Problem, num: int, ratio: float) -> tuple[Problem, Grid
     return replace(problem, x0=x0), grid
 
 
-def _by_moves(problem: Problem, grid: Grid, progress: bool = False) -> Solution:
-    """Moves at each value, from the sparsest, each from the last one's support."""
-    values, traced = on_host(grid.values), is_traced((problem, grid)) or is_staging()
-    walks = Walks.of(as_subset_problem(at(problem, grid.name, values.max()), "path"), grid.name)
-    order = (-grid.falls * values).argsort()
-    values, x, parts = values[order], problem.x0, []
-    length = len(values) if traced else LINKS
-    for first in shown(range(0, len(values), length), progress and not traced):
-        parts.append(
-            take(walks.run({}, values[None, first : first + length], repeated(x, 1))[0], 0)
-        )
-        x = take(parts[-1].x, -1)
-
-    def finish(value: Any, found: Solution) -> Solution:
-        return finished(at(problem, grid.name, value), found)
-
-    found = joined(parts)
-    if traced:
-        return take(jax.vmap(finish)(jnp.asarray(values, real_dtype(x)), found), order.argsort())
-    return stacked([finish(values[i], take(found, i)) for i in order.argsort()])
-
-
-def _on_l0_grid(problem: Problem, way: str, num: int, progress: bool) -> Path:
-    if is_traced(problem) or is_staging():
-        raise ValueError("An ℓ0 grid depends on the solutions. Under jit or vmap, give lams.")
-    follower = Follower(problem, [{}], None, way)
-    follower.follow(num, progress)
-    grid, solutions = follower.results(0)
-    return Path.of(take(solutions, 0), grid)
-
-
 @on_any_mesh
 def path(
     loss: LossLike,
@@ -170,7 +125,7 @@ def path(
     mode: str = "auto",
     tol: Any = None,
     stop: str = "stationarity",
-    max_steps: Any = 5000,
+    max_steps: Any = MAX_STEPS,
     mesh: Mesh | None = None,
     progress: bool = False,
     warn: bool = True,
@@ -192,23 +147,21 @@ def path(
     The other arguments are those of `minimize`.
     """
     grid, num = read_grid(penalty, lams, sizes), require_count(num, "num", LONGEST_GRID)
-    given = make_grid_problem(
-        loss, penalty, x0, grid, solver=solver, tol=tol, stop=stop, max_steps=max_steps
-    )
-    problem, mesh = prepare(replace(given, loss=padded(given.loss))), as_lane_mesh(mesh, loss)
-    way = route_path(problem, mode, mesh)
-    check_grid_options(problem, way, grid is not None, num, ratio)
-    method = method_name(problem, way)
-    if grid is None and follows_supports(problem, way):
-        return reported(_on_l0_grid(problem, way, num, progress), given, warn, method)
-    problem, grid = (problem, grid) if grid else on_own_grid(problem, num, ratio)
-    if way == "moves":
-        solutions = _by_moves(problem, grid, progress)
+    options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps}
+    problem = prepare(pose_for_grid(loss, penalty, x0, grid, **options))
+    method = route_path(problem, mode, mesh := as_lane_mesh(mesh, loss))
+    by_moves, is_l0 = isinstance(method, Moves), follows_supports(problem, method)
+    check_grid_options(is_l0, grid, num, ratio)
+    if by_moves and not is_traced(max_steps):
+        report_unused("in the moves of an ℓ0 path", max_steps=(max_steps, MAX_STEPS))
+    if is_l0 and grid is None and (is_traced(problem) or is_staging()):
+        raise ValueError("An ℓ0 grid depends on the solutions. Under jit or vmap, give lams.")
+    if by_moves or is_l0 and grid is None:
+        fits = Fits(problem, grid.name if grid else "lam", method, {})
+        ((found, solutions, _),) = l0_paths([fits], grid, num, progress)
+        grid, solutions = grid or found, solutions[0]
     else:
-        solutions = sweep(problem, grid, way, mesh, progress)
-        if is_traced((problem, grid)):
-            values = jnp.asarray(grid.values, real_dtype(problem.x0))
-            solutions = differentiable_batch(
-                problem, {f"penalty.{grid.name}": values}, as_jax(solutions)
-            )
-    return reported(Path.of(solutions, grid), given, warn, method)
+        problem, grid = (problem, grid) if grid else on_own_grid(problem, num, ratio)
+        solutions = sweep(method, problem, grid, mesh, progress)
+    solutions = method.attach(problem, grid.lanes, solutions)
+    return report(Path.of(solutions, grid), problem, {}, method.name(problem), warn)

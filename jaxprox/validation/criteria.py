@@ -3,18 +3,18 @@
 import math
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jaxprox.core.component import Stored
 from jaxprox.core.trees import flatten, is_staging, is_traced, replace, size, take
 from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.problem import LossLike
 from jaxprox.losses.base import as_loss
 from jaxprox.losses.least_squares import LeastSquares
 from jaxprox.losses.linear import LinearModel
-from jaxprox.losses.padding import host_weights, padded, rounded_up
+from jaxprox.losses.padding import host_weights, pad_rows, rounded_up
 from jaxprox.paths.path import Path, path
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.lanes import on_host
@@ -25,7 +25,7 @@ from jaxprox.validation.result import point_of
 CRITERIA = ("aic", "bic", "ebic")
 
 
-class Selection(eqx.Module):
+class Selection(Stored):
     """The result of `select`.
 
     Attributes:
@@ -84,7 +84,7 @@ def scores_of(
         raise ValueError(f"criterion must be one of {CRITERIA}, but is {criterion!r}.")
     count, xs = len(points.value), on_host(points.x)
     xs = take(xs, np.minimum(np.arange(rounded_up(count, 64)), count - 1))
-    misfits, free = on_host(_fits(padded(loss), replace(penalty, lam=np.ones(())), xs))
+    misfits, free = on_host(_fits(pad_rows(loss), replace(penalty, lam=np.ones(())), xs))
     fit = 2 * misfits[:count].astype(float) * rows / host_weights(loss).sum()
     n, p, k = (
         rows * loss.target.size / len(loss.target),

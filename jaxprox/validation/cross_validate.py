@@ -1,5 +1,6 @@
 """Chooses λ, or the support size, on held-out data."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,44 +14,36 @@ from jaxprox.core.component import enforce, parameters, require_count
 from jaxprox.core.inputs import as_numeric
 from jaxprox.core.random import seed_of
 from jaxprox.core.trees import is_staging, is_traced, replace, take
-from jaxprox.engine.batching.axes import Varying, start_leaves, with_lane
 from jaxprox.engine.batching.devices import as_lane_mesh
-from jaxprox.engine.batching.tiles import default_width
+from jaxprox.engine.batching.varying import (
+    Varying,
+    vary,
+    with_lane,
+)
+from jaxprox.engine.driver import most_lanes
+from jaxprox.engine.pose import MAX_STEPS
 from jaxprox.engine.problem import LossLike, Problem
-from jaxprox.engine.report import reported
-from jaxprox.engine.route import report_unused
+from jaxprox.engine.report import report, report_unused, warn_unless_converged
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.variables.working import prepare
 from jaxprox.losses.base import as_loss
-from jaxprox.losses.padding import padded
-from jaxprox.paths.l0_grid import STRATEGIES
-from jaxprox.paths.over_grid import Grid, at, sweep
-from jaxprox.paths.path import (
-    Path,
-    make_grid_problem,
-    on_own_grid,
-    read_grid,
-)
-from jaxprox.paths.route import (
-    LONGEST_GRID,
-    MODES,
-    NUM,
-    RATIO,
-    check_grid_options,
-    method_name,
-    route_path,
-)
+from jaxprox.paths.l0_fits import Fits
+from jaxprox.paths.l0_paths import l0_paths
+from jaxprox.paths.l0_steps import STRATEGIES
+from jaxprox.paths.methods import Batch, Grid, PathMethod, at_value, sweep
+from jaxprox.paths.path import Path, on_own_grid, pose_for_grid, read_grid
+from jaxprox.paths.route import LONGEST_GRID, MODES, NUM, RATIO, check_grid_options, route_path
 from jaxprox.penalties.base import Penalty
-from jaxprox.runtime.lanes import as_jax, joined, on_host, over_lanes, repeated, stacked
+from jaxprox.runtime.lanes import as_jax, join_trees, on_host, over_lanes, repeat_tree, stack_trees
 from jaxprox.runtime.meshes import on_any_mesh
-from jaxprox.runtime.progress import shown
+from jaxprox.runtime.progress import with_bar
 from jaxprox.solvers.base import Solver
 from jaxprox.subsets.best_subset import is_wide, require_effort
 from jaxprox.subsets.flat_problem import Counting
 from jaxprox.validation.folds import Folds, fold_lanes, make_folds
-from jaxprox.validation.l0_folds import SubsetPaths
+from jaxprox.validation.l0_folds import FOLD_EFFORT, improve_paths
 from jaxprox.validation.metrics import Metric, read_metric
-from jaxprox.validation.relaxed import SHARES, relaxed, require_relaxable
+from jaxprox.validation.relaxed import SHARES, relax_path, require_relaxable
 from jaxprox.validation.result import CrossValidation
 
 
@@ -68,32 +61,64 @@ def _second_grid(penalty: Penalty, second: Mapping[str, Any] | None) -> tuple[st
     return name, values
 
 
-def _swept(shared: tuple[Any, ...], lane: tuple[Varying, Any, Any]) -> Solution:
-    (problem, name, mode, mesh), (leaves, values, top) = shared, lane
-    return sweep(with_lane(problem, leaves), Grid(name, values, top), mode, mesh, False)
+def _sweep_lane(shared: tuple[Any, ...], lane: tuple[Varying, Any, Any]) -> Solution:
+    (problem, name, method, mesh), (leaves, values, top) = shared, lane
+    return sweep(method, with_lane(problem, leaves), Grid(name, values, top), mesh)
 
 
-def _by_sweeps(
+def _sweep_folds(
+    method: PathMethod,
     problem: Problem,
-    folds: Folds,
     rows: list[Varying],
     grids: list[Grid],
-    mode: str,
+    fits: int,
     mesh: Mesh | None,
     progress: bool,
 ) -> list[Solution]:
     """The paths of all settings and fits, as one batch. A mesh takes those, or each one's λ."""
-    lanes = joined(
-        [(own, *repeated(grid[1:], folds.fits)) for own, grid in zip(rows, grids, strict=True)]
+    pairs = zip(rows, grids, strict=True)
+    lanes, count = (
+        join_trees([(own, *repeat_tree(grid[1:], fits)) for own, grid in pairs]),
+        len(rows) * fits,
     )
-    by_lam, count = mesh is not None and mode == "batch", len(rows) * folds.fits
-    shared = problem, grids[0].name, mode, mesh if by_lam else None
-    if not by_lam:
-        width = default_width(problem, {}) // len(grids[0].values)
-        solved = over_lanes(_swept, shared, lanes, mesh, width=max(width, 1), progress=progress)
+    by_lam = mesh is not None and isinstance(method, Batch)
+    shared = problem, grids[0].name, method, mesh if by_lam else None
+    if by_lam:
+        each = with_bar(range(count), progress)
+        solved = stack_trees([_sweep_lane(shared, take(lanes, i)) for i in each])
     else:
-        solved = stacked([_swept(shared, take(lanes, i)) for i in shown(range(count), progress)])
-    return [take(solved, np.s_[i : i + folds.fits]) for i in range(0, count, folds.fits)]
+        width = max(1, most_lanes(problem, {}) // len(grids[0].values))
+        solved = over_lanes(_sweep_lane, shared, lanes, mesh, width=width, progress=progress)
+    return [take(solved, np.s_[i : i + fits]) for i in range(0, count, fits)]
+
+
+def _start_own_grid(
+    problem: Problem, lanes: Varying, fits: int, num: int, ratio: float
+) -> tuple[Varying, Grid]:
+    """The lanes, started at the top of the path on all the data, and that path's grid."""
+    started, grid = on_own_grid(with_lane(problem, take(lanes, 0)), num, ratio)
+    return lanes | vary(x0=repeat_tree(on_host(started.x0), fits)), Grid("lam", *on_host(grid[1:]))
+
+
+def _choose_setting(
+    problem: Problem, method: str, results: list[Any], labels: list[dict[str, Any]], warn: bool
+) -> CrossValidation:
+    """The result of the setting with the lowest error. Each has a grid, solutions and errors."""
+    each = [
+        CrossValidation(
+            report(Path.of(solved[0], grid), problem, {}, method, False),
+            jax.device_put(errors),
+            as_jax(label or None),
+        )
+        for (grid, solved, errors), label in zip(results, labels, strict=True)
+    ]
+    lowest = np.array([np.nan_to_num(errors.mean(0), nan=np.inf).min() for *_, errors in results])
+    best = int(np.argmin(lowest))
+    if warn:
+        warn_unless_converged(results[best][1], problem.loss, problem.options.assisted)
+    if not labels[0]:
+        return each[0]
+    return replace(each[best], second_errors=as_jax(lowest), second_results=tuple(each))
 
 
 @on_any_mesh
@@ -117,7 +142,7 @@ def cross_validate(
     mode: str = "auto",
     tol: Any = None,
     stop: str = "stationarity",
-    max_steps: Any = 5000,
+    max_steps: Any = MAX_STEPS,
     mesh: Mesh | None = None,
     progress: bool = False,
     warn: bool = True,
@@ -156,80 +181,53 @@ def cross_validate(
         raise ValueError("strategy='adaptive' chooses its own grid, so leave out lams and sizes.")
     num = require_count(num, "num", LONGEST_GRID)
     effort = None if effort is None else require_effort(effort)
-    base = make_grid_problem(
-        loss, penalty, x0, given, solver=solver, tol=tol, stop=stop, max_steps=max_steps
-    )
-    if is_traced((base, key)) or is_staging():
+    options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps}
+    problem = pose_for_grid(loss, penalty, x0, given, **options)
+    if is_traced((problem, key)) or is_staging():
         raise TypeError("cross_validate needs concrete values. Under jit, use path.")
     if validation is None:
-        split = make_folds(base.loss, 5 if folds is None else folds, key)
+        split = make_folds(as_loss(loss), 5 if folds is None else folds, key)
     else:
         split = Folds(as_loss(validation))
-        eqx.filter_eval_shape(split.loss, base.x0)  # a wrong shape is reported now
+        eqx.filter_eval_shape(split.loss, problem.x0)  # a wrong shape is reported now
     split = split._replace(metric=read_metric(metric, split.loss)).padded()
-    if relax:
-        require_relaxable(base)
-    name, values = _second_grid(base.penalty, second)
-    problem = replace(base, loss=split.loss if validation is None else padded(base.loss))
     if validation is None:
-        problem = replace(problem, loss=replace(problem.loss, weights=split.training[0]))
+        problem = replace(problem, loss=replace(split.loss, weights=split.training[0]))
+    if relax:
+        require_relaxable(problem)
+    name, values = _second_grid(problem.penalty, second)
     if name is not None:  # at its largest, since `l1` is compiled out if it is zero
-        problem = at(problem, name, values.max())
+        problem = at_value(problem, name, values.max())
     problem = prepare(problem, centre=name not in ("lower", "upper", "weights"))
-    rows = [fold_lanes(problem, split, name, value) for value in values]
     labels: list[dict[str, Any]] = [{} if name is None else {name: value} for value in values]
+    rows = [fold_lanes(problem, split, label) for label in labels]
+    check_grid_options(isinstance(penalty, Counting), given, num, ratio)
 
     if isinstance(penalty, Counting):
-        way = "adaptive" if strategy == "adaptive" else route_path(problem, strategy, None)
-        check_grid_options(problem, way, given is not None, num, ratio)
+        is_adaptive = strategy == "adaptive"
+        method = PathMethod(strategy) if is_adaptive else route_path(problem, strategy, None)
         if mode in MODES:
             report_unused("with L0 or GroupL0", mode=(mode, "auto"))
-        paths = SubsetPaths(
-            split, mode not in MODES and is_wide(mode), problem, rows, given, way, mesh
-        )
-        paths.follow(num, progress)
-        if effort is not None:
-            paths.deepen(seed_of(key), effort, progress)
-        if refine:
-            paths.refine()
-        results = [
-            (*paths.results(s), np.transpose([stop.errors for stop in paths.in_order(s)]))
-            for s in range(len(rows))
+        how = mesh, FOLD_EFFORT, mode not in MODES and is_wide(mode), split.errors
+        settings = [
+            Fits(problem, given.name if given else "lam", method, own, *how) for own in rows
         ]
-    else:
-        unused = {
-            "strategy": (strategy, "decreasing"),
-            "effort": (effort, 1),
-            "refine": (refine, True),
-        }
-        report_unused("without L0 or GroupL0", **unused)
-        way = route_path(problem, mode, mesh)
-        check_grid_options(problem, way, given is not None, num, ratio)
-        grids = [given] * len(rows) if given else []
-        for own in [] if given else rows:
-            started, grid = on_own_grid(with_lane(problem, take(own, 0)), num, ratio)
-            own |= start_leaves(repeated(on_host(started.x0), split.fits))
-            grids.append(Grid("lam", *on_host(grid[1:])))
-        results = []
-        swept = _by_sweeps(problem, split, rows, grids, way, mesh, progress)
-        for own, grid, solved in zip(rows, grids, swept, strict=True):
-            for blend in relaxed(problem, own, grid, solved) if relax else [solved]:
-                results.append((grid, blend, split.errors(blend.x)))
-        labels = (
-            [label | {"relax": share} for label in labels for share in SHARES] if relax else labels
-        )
+        improve = functools.partial(improve_paths, seed_of(key), effort, refine, progress)
+        results = l0_paths(settings, given, num, progress, improve)
+        return _choose_setting(problem, method.name(problem), results, labels, warn)
 
-    each = [
-        CrossValidation(
-            reported(Path.of(take(solved, 0), grid), base, False, method_name(problem, way)),
-            jax.device_put(errors),
-            as_jax(label or None),
-        )
-        for (grid, solved, errors), label in zip(results, labels, strict=True)
+    unused = {"strategy": (strategy, "decreasing"), "effort": (effort, 1), "refine": (refine, True)}
+    report_unused("without L0 or GroupL0", **unused)
+    method, results = route_path(problem, mode, mesh), []
+    starts = [
+        (own, given) if given else _start_own_grid(problem, own, split.fits, num, ratio)
+        for own in rows
     ]
-    lowest = np.array([np.nan_to_num(errors.mean(0), nan=np.inf).min() for *_, errors in results])
-    best = int(np.argmin(lowest))
-    reported(results[best][1], base, warn)
-    if not labels[0]:
-        return each[0]
-    return replace(each[best], second_errors=as_jax(lowest), second_results=tuple(each))
+    rows, grids = map(list, zip(*starts, strict=True))
+    swept = _sweep_folds(method, problem, rows, grids, split.fits, mesh, progress)
+    for own, grid, solved in zip(rows, grids, swept, strict=True):
+        blends = relax_path(problem, own, grid, solved) if relax else [solved]
+        results += [(grid, blend, split.errors(blend.x)) for blend in blends]
+    if relax:
+        labels = [label | {"relax": share} for label in labels for share in SHARES]
+    return _choose_setting(problem, method.name(problem), results, labels, warn)

@@ -11,19 +11,22 @@ from jaxtyping import Array, PRNGKeyArray, PyTree
 from jaxprox.core.inputs import canonical
 from jaxprox.core.random import seed_of
 from jaxprox.core.trees import replace, take
-from jaxprox.engine.batching.axes import Varying
+from jaxprox.engine.batching.varying import (
+    Varying,
+    vary,
+)
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.variables.frame import Frame
 from jaxprox.losses.base import Loss
-from jaxprox.losses.columns import Joined, with_stored
+from jaxprox.losses.columns import with_stored
 from jaxprox.losses.cox import Cox
 from jaxprox.losses.glm import Logistic
 from jaxprox.losses.linear import LinearModel, column_moments
 from jaxprox.losses.multinomial import Multinomial
-from jaxprox.losses.padding import host_weights, padded, weights_to_split
+from jaxprox.losses.padding import host_weights, pad_rows, weights_to_split
 from jaxprox.penalties.sparsity.grouped import GroupL0
 from jaxprox.penalties.sparsity.l0 import L0
-from jaxprox.runtime.lanes import on_host, stacked
+from jaxprox.runtime.lanes import on_host, repeat_tree, stack_trees
 from jaxprox.runtime.programs import cold_program
 from jaxprox.validation.metrics import least_misfits, response
 
@@ -56,7 +59,7 @@ class Folds(NamedTuple):
         return 1 if self.training is None else len(self.training)
 
     def padded(self) -> "Folds":
-        loss: Any = padded(self.loss)
+        loss: Any = pad_rows(self.loss)
         if self.training is None:
             return self._replace(loss=loss)
         extra = ((0, 0), (0, len(loss.target) - self.training.shape[1]))
@@ -76,7 +79,7 @@ class Folds(NamedTuple):
         if self.metric == "deviance":
             least = tests @ np.asarray(least_misfits(loss)) / tests.sum(axis=1)
             return 2 * (np.asarray(_mean_losses(loss, self.testing, own, xs)) - least[:, None])
-        y, errors = response(loss), []
+        y, errors = response(loss, self.metric), []
         for fold, w in enumerate(tests):
             means = np.asarray(_means(_with_matrix(loss, take(own, fold)), take(xs, fold)))[
                 :, w > 0
@@ -114,7 +117,7 @@ def generator(key: PRNGKeyArray | None) -> np.random.Generator:
     return np.random.default_rng(int(seed_of(key)))
 
 
-def shuffled(loss: LinearModel, rng: np.random.Generator) -> np.ndarray:
+def shuffle_rows(loss: LinearModel, rng: np.random.Generator) -> np.ndarray:
     """The rows at random, class by class, with those of weight zero last."""
     weights = host_weights(loss)
     return np.lexsort([rng.uniform(size=len(weights)), _classes(loss), weights == 0])
@@ -126,7 +129,7 @@ def _assignment(loss: LinearModel, count: int, key: PRNGKeyArray | None) -> np.n
             f"folds is {count}, but must be at least 2 and at most the {present} rows "
             "(samples) of positive weight."
         )
-    return np.argsort(shuffled(loss, generator(key))) % count
+    return np.argsort(shuffle_rows(loss, generator(key))) % count
 
 
 def _counts(rows: Any, n: int) -> np.ndarray:
@@ -141,6 +144,11 @@ def _counts(rows: Any, n: int) -> np.ndarray:
 
 
 def make_folds(loss: Loss, folds: Any, key: PRNGKeyArray | None) -> Folds:
+    """The row weights of each fit and its held-out rows. The first fit is on all the data.
+
+    `folds` is a count, a label for each row, pairs of training and test rows, or a scikit-learn
+    splitter. It raises if a fold cannot be fitted or scored.
+    """
     if isinstance(folds, OwnMatrices):
         return make_folds(loss, folds.splits, key)._replace(matrices=folds.matrices)
     if not isinstance(loss, LinearModel):
@@ -193,25 +201,27 @@ class Standardised(L0):
     """`L0` whose ℓ1 and ℓ2 terms apply to columns standardised on each fold's training rows."""
 
 
-def fold_lanes(problem: Problem, folds: Folds, name: str | None, value: Any) -> Varying:
-    """The leaves that differ between the fits, with the penalty's parameter `name` at `value`."""
-    penalty = (
-        problem.penalty if name is None else replace(problem.penalty, **{name: np.asarray(value)})
-    )
-    lanes: dict[str, Any] = {} if folds.training is None else {"loss.weights": folds.training}
-    if name is not None:
-        lanes[f"penalty.{name}"] = np.full(folds.fits, value)
+def _standardised_terms(penalty: Any, losses: list[LinearModel]) -> dict[str, Any]:
+    """The `l1` and `l2` of each fit, for columns standardised on the rows of its loss."""
+    mean, spread = stack_trees([column_moments(loss) for loss in losses])
+    free = penalty.weights == 0
+    if isinstance(penalty, GroupL0):  # whose weights go by group, and not by column
+        free = free[penalty.groups.labels].reshape(mean.shape[1], -1)[:, 0]
+    has_intercept = np.any(free & (spread == 0) & (mean != 0))
+    variance = spread**2 + (0 if has_intercept else mean**2)
+    l1 = {"l1": penalty.l1 * variance**0.5} if isinstance(penalty, L0) else {}
+    return l1 | {"l2": penalty.l2 * variance}
+
+
+def fold_lanes(problem: Problem, folds: Folds, setting: dict[str, Any]) -> Varying:
+    """The leaves that differ between the fits. `setting` has values for the penalty's fields."""
+    penalty = replace(problem.penalty, **setting)
+    lanes = vary(loss={"weights": folds.training}, penalty=repeat_tree(setting, folds.fits))
     losses = [_with_matrix(problem.loss, take(folds.matrices, i)) for i in range(folds.fits)]
     if folds.matrices is not None:
-        frame, joined = cast(Frame, problem.frame), ".matrix" * isinstance(losses[0].A, Joined)
-        framed = [jax.tree.leaves(frame.with_matrix(loss).A)[0] for loss in losses]
-        lanes |= {f"loss.A{joined}": folds.matrices, f"frame.A{joined}": np.stack(framed)}
+        framed = stack_trees([cast(Frame, problem.frame).with_matrix(loss).A for loss in losses])
+        lanes |= vary(loss={"A": with_stored(losses[0].A, folds.matrices)}, frame={"A": framed})
     if isinstance(penalty, Standardised | StandardisedGroups):
         losses = [replace(f, weights=w) for f, w in zip(losses, folds.training, strict=True)]
-        penalty = on_host(penalty)
-        mean, spread = stacked([column_moments(loss) for loss in losses])
-        has_intercept = np.any((penalty.weights == 0) & (spread == 0) & (mean != 0))
-        variance = spread**2 + (0 if has_intercept else mean**2)
-        lanes["penalty.l2"] = penalty.l2 * variance
-        lanes |= {"penalty.l1": penalty.l1 * variance**0.5} if isinstance(penalty, L0) else {}
+        lanes |= vary(penalty=_standardised_terms(on_host(penalty), losses))
     return canonical(lanes)

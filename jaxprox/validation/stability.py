@@ -16,7 +16,7 @@ from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.subsets.best_subset import best_subset
 from jaxprox.subsets.flat_problem import Counting
-from jaxprox.validation.folds import generator, shuffled
+from jaxprox.validation.folds import generator, shuffle_rows
 
 
 @on_any_mesh
@@ -52,7 +52,7 @@ def selection_frequencies(
         np.zeros((count, len(weights))),
     )
     for mask in masks:
-        mask[shuffled(loss, rng)[:present]] = kept
+        mask[shuffle_rows(loss, rng)[:present]] = kept
     rows = (masks * weights * (weights.sum() / (masks @ weights))[:, None]).astype(weights.dtype)
     batch, axes = replace(loss, weights=jax.device_put(rows)), ({"weights": 0}, None, None)
     if isinstance(penalty, Counting) and not is_complex(x0):

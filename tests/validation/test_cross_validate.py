@@ -10,6 +10,7 @@ from sklearn.model_selection import KFold
 import jaxprox as jp
 from jaxprox.runtime.profile import enable_x64
 from jaxprox.runtime.threads import map_on_cores
+from jaxprox.subsets.best_subset import search as best_subset_search
 
 A, b = regression(noise=1.0)
 LOSS = jp.LeastSquares(A, b)
@@ -143,11 +144,11 @@ def test_a_flat_quick_path_is_searched_at_large_supports(monkeypatch):
     """With 24 effects and 120 rows, quick moves predict no better than the empty model."""
     both, held = jp.datasets.planted(jax.random.key(1), n=240, p=480, k=24), []
 
-    def search(paths, setting, anchors, *_):
-        held.extend(np.count_nonzero(paths.stops[setting][a].solutions.x[0]) for a in anchors)
-        return []
+    def search(walks, effort):
+        held.append(np.count_nonzero(walks.problem.x0))  # the quick path's solution there
+        return best_subset_search(walks, 0)
 
-    monkeypatch.setattr("jaxprox.validation.l0_folds.SubsetPaths._search", search)
+    monkeypatch.setattr("jaxprox.validation.l0_folds.search", search)
     seen, unseen = (jp.LeastSquares(both.A[i::2], both.b[i::2]) for i in (0, 1))
     jp.cross_validate(seen, jp.L0(), validation=unseen)
     assert max(held) >= 24
