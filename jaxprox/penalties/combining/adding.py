@@ -9,15 +9,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxprox.core.component import Condition, behaves_as, fields_of, parameters
+from jaxprox.core.component import Condition, behaves_as, parameters
 from jaxprox.core.inputs import as_variable
-from jaxprox.core.trees import flatten, is_complex, is_traced, replace, unflatten
-from jaxprox.penalties.base import Link, Penalty, Rescaled, Split
+from jaxprox.core.trees import (
+    flatten,
+    is_complex,
+    is_traced,
+    real_dtype,
+    replace,
+    unflatten,
+    with_precision,
+)
+from jaxprox.penalties.base import Combinators, Link, Penalty, Split
+from jaxprox.penalties.combining.blockwise import Blockwise
+from jaxprox.penalties.combining.sparse_ball import SparseBall
 from jaxprox.penalties.combining.sums import Added, Chained, is_constraining
+from jaxprox.penalties.combining.transformed import Transformed
 from jaxprox.penalties.constraints.affine import Affine, HalfSpace, Hyperplane
 from jaxprox.penalties.constraints.box_section import BoxSection
-from jaxprox.penalties.constraints.polyhedron import Polyhedron
-from jaxprox.penalties.constraints.sets import Box, NonNegative
+from jaxprox.penalties.constraints.sets import Ball, Box, NonNegative, Sphere
 from jaxprox.penalties.constraints.simplex import L0OnSimplex, Simplex
 from jaxprox.penalties.sparsity.bounded import Bounded
 from jaxprox.penalties.sparsity.grouped import GroupL1
@@ -60,13 +70,25 @@ def _as_section(h: Any, box: Any, swapped: bool) -> Penalty | None:
     return None
 
 
+def _is_symmetric_l0(h: Any) -> bool:
+    """Whether it is an `L0` that sees neither the order of the coordinates nor their signs."""
+    is_l0 = behaves_as(h, L0) and _is_uniform(h)
+    return is_l0 and h.lower is None and h.upper is None and h.weights is None
+
+
 def _on_simplex(h: Any, simplex: Any, swapped: bool) -> Penalty | None:
-    if not behaves_as(h, L0) or not behaves_as(simplex, Simplex) or not _is_uniform(h):
+    if not _is_symmetric_l0(h) or not behaves_as(simplex, Simplex):
         return None
-    own = fields_of(h)
-    if any([own.pop(name) is not None for name in ("lower", "upper", "weights")]):  # noqa: C419
+    return L0OnSimplex(h.lam, h.l1, h.l2, h.min_nonzero, h.max_nonzero, simplex.total)
+
+
+def _in_ball(h: Any, ball: Any, swapped: bool) -> Penalty | None:
+    if not _is_symmetric_l0(h) or not behaves_as(ball, Sphere, Ball):
         return None
-    return L0OnSimplex(**own, total=simplex.total)
+    center = getattr(ball, "center", 0)
+    if is_traced(center) or any(map(np.any, jax.tree.leaves(center))):
+        return None
+    return SparseBall(ball, h) if swapped else SparseBall(h, ball)
 
 
 def _goes_before(first: Any, then: Any) -> bool:
@@ -89,23 +111,21 @@ def _in_turn(one: Penalty, other: Penalty, swapped: bool) -> Penalty | None:
     return Chained(one, other, 1) if _goes_before(other, one) else None
 
 
-def _merged(terms: list[Penalty], rule: Callable[[Any, Any, bool], Any]) -> list[Penalty]:
+def _merge_pairs(terms: list[Penalty], rule: Callable[[Any, Any, bool], Any]) -> list[Penalty]:
+    """The terms, with each pair for which `rule` gives one penalty replaced by that."""
     for i, j in itertools.permutations(range(len(terms)), 2):
         if (both := rule(terms[i], terms[j], i > j)) is not None:
-            return _merged([both if k == i else h for k, h in enumerate(terms) if k != j], rule)
+            return _merge_pairs(
+                [both if k == i else h for k, h in enumerate(terms) if k != j], rule
+            )
     return terms
 
 
-def _opened(h: Any) -> list[Penalty]:
+def _open_set(h: Any) -> list[Penalty]:
     """A set as its equation and its box, which a nonconvex term can then take in."""
     if behaves_as(h, Simplex):
         return [Hyperplane(1.0, h.total), NonNegative()]
     return [Hyperplane(h.a, h.b), Box(h.lower, h.upper)] if behaves_as(h, BoxSection) else [h]
-
-
-def is_linear_set(penalty: Penalty) -> bool:
-    kinds = Hyperplane | HalfSpace | Affine | Polyhedron | Box | Simplex | BoxSection
-    return isinstance(penalty, kinds)
 
 
 def _claim(h: Penalty) -> int:
@@ -115,16 +135,16 @@ def _claim(h: Penalty) -> int:
     return 3 if isinstance(h, Hyperplane | HalfSpace | Affine) else 1 if is_constraining(h) else 2
 
 
-def _simplified(terms: list[Penalty]) -> list[Penalty]:
+def _simplify(terms: list[Penalty]) -> list[Penalty]:
     """The terms, with each pair that has a prox together as one."""
     if len(terms) == 2:
-        terms = _merged(terms, _on_simplex)
+        terms = _merge_pairs(_merge_pairs(terms, _on_simplex), _in_ball)
     if any(not h.convex and _with_box(h, NonNegative()) for h in terms):
-        terms = [part for h in terms for part in _opened(h)]
+        terms = [part for h in terms for part in _open_set(h)]
         boxes = [h for h in terms if behaves_as(h, Box)]
-        terms = [h for h in terms if not behaves_as(h, Box)] + _merged(boxes, _intersected)
+        terms = [h for h in terms if not behaves_as(h, Box)] + _merge_pairs(boxes, _intersect_boxes)
     for rule in (_with_box, _as_section, _in_turn):
-        terms = _merged(terms, rule)
+        terms = _merge_pairs(terms, rule)
     return terms
 
 
@@ -136,7 +156,7 @@ class Sum(Added):
 
     def split(self) -> Split:
         """The term with the best claim is met exactly, and the others are linked."""
-        parts = _simplified(list(self.parts)) if self.convex else self.parts
+        parts = _simplify(list(self.parts)) if self.convex else self.parts
         splits = [part.split() for part in parts]
         claims = {i: _claim(h) for i, h in enumerate(parts) if splits[i].direct is not None}
         chosen = min(claims, key=claims.__getitem__, default=None)
@@ -145,12 +165,26 @@ class Sum(Added):
             links += [*own, *([] if direct is None or i == chosen else [Link(direct)])]
         return Split(None if chosen is None else splits[chosen].direct, tuple(links))
 
+    def in_units(self, units: PyTree) -> Penalty:
+        """Beside a nonconvex term each term is restated, so that distances are in the new units."""
+        if self.convex:
+            return super().in_units(units)
 
-def _sectioned(terms: Sequence[Penalty]) -> tuple[BoxSection, Penalty] | None:
+        def restate_term(h: Any) -> Penalty:
+            if not behaves_as(h, Affine):
+                return h.in_units(units)
+            return h.with_matrix(with_precision(h.matrix, real_dtype(units)) * flatten(units)[None])
+
+        return replace(self, lam=None, _lead=None, _parts=tuple(map(restate_term, self.parts)))
+
+
+def _as_section_and_term(terms: Sequence[Penalty]) -> tuple[BoxSection, Penalty] | None:
     """The terms as one equation with bounds, and one convex term for each coordinate."""
-    opened = [part for h in terms for part in _opened(h)]
+    opened = [part for h in terms for part in _open_set(h)]
     planes = [h for h in opened if behaves_as(h, Hyperplane)]
-    boxes: list[Any] = _merged([h for h in opened if behaves_as(h, Box)], _intersected) or [Box()]
+    boxes: list[Any] = _merge_pairs(
+        [h for h in opened if behaves_as(h, Box)], _intersect_boxes
+    ) or [Box()]
     rest = [h for h in opened if not behaves_as(h, Box, Hyperplane)] or [Zero()]
     if (len(planes), len(boxes), len(rest)) != (1, 1, 1) or not (h := rest[0]).separable:
         return None
@@ -175,7 +209,7 @@ class OnHyperplane(Added):
         self._hold(*parts)
 
     def _on(self, x: PyTree) -> tuple[BoxSection, Penalty]:
-        section, term = cast(tuple[BoxSection, Penalty], _sectioned(self.parts))
+        section, term = cast(tuple[BoxSection, Penalty], _as_section_and_term(self.parts))
         return section.on(x), term
 
     def __call__(self, x: PyTree) -> Array:
@@ -187,14 +221,16 @@ class OnHyperplane(Added):
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
-        yield from cast(tuple[BoxSection, Penalty], _sectioned(self.parts))[0].conditions(x)
+        yield from cast(tuple[BoxSection, Penalty], _as_section_and_term(self.parts))[0].conditions(
+            x
+        )
 
     def nearest_units(self, wanted: PyTree) -> PyTree:
         return powers_of_two(wanted)
 
     def _scaled_prox(self, v: PyTree, step: ArrayLike, units: PyTree) -> PyTree:
         section, term = self._on(v)
-        found = _cut(section.in_units(flatten(units)), Rescaled(term, units), v, step)
+        found = _cut(section.in_units(flatten(units)), Transformed(term, units=units), v, step)
         return jax.tree.map(jnp.multiply, found, units)
 
 
@@ -207,17 +243,21 @@ def as_split(penalty: Any) -> Any:
     return jax.tree.map(lambda h: Sum(list(h.parts)) if is_cut(h) else h, penalty, is_leaf=is_cut)
 
 
-def added(one: Penalty, other: Penalty) -> Penalty:
+def add_penalties(one: Penalty, other: Penalty) -> Penalty:
+    """`one + other`: a single penalty if one has their prox, and otherwise a sum of terms."""
     written = [h for h in (*one.summands, *other.summands) if not behaves_as(h, Zero)] or [one]
-    terms = _simplified(written)
+    terms = _simplify(written)
     if len(terms) == 1:
         return terms[0]
     if not all(h.convex for h in terms):
         return Sum(terms)
-    return Sum(written) if _sectioned(written) is None else OnHyperplane(written)
+    return Sum(written) if _as_section_and_term(written) is None else OnHyperplane(written)
 
 
-def _intersected(one: Any, other: Any, swapped: bool) -> Penalty | None:
+Combinators.add, Combinators.blockwise = add_penalties, Blockwise
+
+
+def _intersect_boxes(one: Any, other: Any, swapped: bool) -> Penalty | None:
     edges = []
     for name, tighter in (("lower", "min"), ("upper", "max")):
         given = [edge for edge in (getattr(one, name), getattr(other, name)) if edge is not None]

@@ -8,13 +8,37 @@ the worst until the count is within its bounds.
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from jaxprox.core.component import Condition
+from jaxprox.core.component import Condition, Stored
+from jaxprox.core.trees import select
 from jaxprox.runtime.profile import profile
+
+_FEW = 16  # items, among which comparing all pairs takes less than a bisection's passes
+_SLICES = 8  # a CPU adds slices entry by entry in vector registers, and a long run one at a time
+
+
+def _count_true(mask: Array) -> Array:
+    padded = jnp.pad(mask, (0, -len(mask) % _SLICES)).astype(jnp.int32)
+    return jnp.sum(sum(jnp.split(padded, _SLICES)), dtype=jnp.int32)
+
+
+def _bisect(keys: Array, count: Array, start: tuple[Any, Any, Any]) -> tuple[Array, Array]:
+    """A cut that exactly `count` keys reach, or else the highest that more do, and how many do.
+
+    `start` is a bracket of the cut, and the number that reach its lower end.
+    """
+
+    def narrow(bracket: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        low, high, at_low = bracket
+        middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
+        reached = _count_true(keys >= middle)
+        return select(reached >= count, (middle, high, reached), (low, middle - 1, at_low))
+
+    return jax.lax.while_loop(lambda b: (b[0] < b[1]) & (b[2] > count), narrow, start)[::2]
 
 
 def largest(scores: Array, count: Array) -> Array:
@@ -23,30 +47,29 @@ def largest(scores: Array, count: Array) -> Array:
     `count` may be traced, which rules out `top_k`. An accelerator sorts. On a CPU that costs far
     more than a bisection on the bits of the scores.
     """
-    bits = jnp.finfo(scores.dtype).bits
-    integer = jnp.dtype(f"int{bits}")
     scores = jax.lax.stop_gradient(jnp.where(jnp.isnan(scores), jnp.inf, scores))
+    if len(scores) <= _FEW:
+        places = np.arange(len(scores))
+        beaten_by = (
+            jnp.where(i < places, one >= scores, one > scores) for i, one in enumerate(scores)
+        )
+        return sum(mask.astype(jnp.int32) for mask in beaten_by) < count
+    if not profile().cheap_loops:
+        cut = jnp.sort(scores)[jnp.clip(len(scores) - count, 0, len(scores) - 1).astype(jnp.int32)]
+        above, tied = scores > cut, scores == cut
+        room = count - jnp.sum(above, dtype=jnp.int32)
+        return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= room))
+    integer = jnp.dtype(f"int{jnp.finfo(scores.dtype).bits}")
     raw = jax.lax.bitcast_convert_type(jnp.abs(scores), integer)
     keys = jnp.where(scores < 0, -raw, raw)  # integers in the order of the scores
-
-    # At least `count` keys reach `low`, and none above `high` can be the cut.
-    def narrow(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low >> 1) + (high >> 1) + ((low | high) & 1)
-        reached = jnp.sum(keys >= middle, dtype=jnp.int32)
-        high = jnp.where(reached < count, middle - 1, jnp.where(reached == count, middle, high))
-        return jnp.where(reached >= count, middle, low), high
-
-    if profile().cheap_loops:
-        cut, _ = jax.lax.while_loop(lambda b: b[0] < b[1], narrow, (jnp.min(keys), jnp.max(keys)))
-    else:
-        cut = jnp.sort(keys)[jnp.clip(len(keys) - count, 0, len(keys) - 1).astype(jnp.int32)]
-    above, tied = keys > cut, keys == cut
-    room = count - jnp.sum(above, dtype=jnp.int32)
-    return above | (tied & (jnp.cumsum(tied, dtype=jnp.int32) <= room))
+    cut, reached = _bisect(keys, count, (jnp.min(keys), jnp.max(keys) + 1, jnp.int32(len(keys))))
+    # If too many tie at the cut, a second bisection orders them by index. Mostly it makes no pass.
+    earliness = jnp.arange(len(keys), 0, -1, dtype=jnp.int32)
+    order = jnp.where(keys == cut, earliness, jnp.where(keys > cut, earliness[0] + 1, 0))
+    return order >= _bisect(order, count, (jnp.int32(1), earliness[0] + 1, reached))[0]
 
 
-class Budget(eqx.Module):
+class Budget(Stored):
     """The price of each item, and bounds on how many of the `counted` ones are active."""
 
     price: Array
@@ -68,7 +91,7 @@ class Budget(eqx.Module):
         if not self.bounded:
             return pays
         counted = self.counted(benefit)
-        count = jnp.clip(jnp.sum(pays & counted), self.least, self.most)
+        count = jnp.clip(_count_true(pays & counted), self.least, self.most)
         # One price for all does not change the order, and subtracting it would lose digits.
         scores = benefit - step * self.price if self.price.ndim else benefit
         return jnp.where(counted, largest(jnp.where(counted, scores, -jnp.inf), count), pays)
