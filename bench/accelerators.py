@@ -7,6 +7,7 @@ compiled text, and estimates. Nothing runs on an accelerator. It fails if any pr
 """
 
 import argparse
+import functools
 import math
 import os
 import re
@@ -22,7 +23,7 @@ os.environ.update(TPU_WORKER_HOSTNAMES="localhost", JAX_PLATFORMS="cpu")
 import jax  # noqa: E402
 import jax.numpy as jnp  # noqa: E402
 import numpy as np  # noqa: E402
-from harness import print_table  # noqa: E402
+from helpers.harness import print_table  # noqa: E402
 from jax.experimental import topologies  # noqa: E402
 
 import jaxprox as jp  # noqa: E402
@@ -31,7 +32,7 @@ from jaxprox.sklearn import BestSubsetRegressor  # noqa: E402
 
 SMALL = "--small" in sys.argv  # a TPU's compiler takes minutes over large products
 N, P, LANES, TRIALS = (112, 128, 32, 85) if SMALL else (500, 2000, 256, 85)  # a tile of `LANES`
-NAMES = {"tpu": "TPU v5 lite", "t4": "T4", "a100": "A100"}
+NAMES = {"tpu": "TPU v5 lite", "t4": "Tesla T4", "a100": "NVIDIA A100-SXM4-80GB"}
 # From NVIDIA's data sheets: compute capability, multiprocessors, their threads and shared memory,
 # the L2 cache, the memory and the clock.
 GPUS = {"t4": (7, 5, 40, 1024, 64, 4, 16, 1.59), "a100": (8, 0, 108, 2048, 164, 40, 80, 1.41)}
@@ -92,6 +93,17 @@ def wide_tile(A: Any, b: Any, xs: Any) -> Any:
     )
 
 
+def annealed(A: Any, b: Any, xs: Any) -> Any:
+    """The passes alone, with their factorisation."""
+    passes = functools.partial(jp.AnnealedADMM().anneal, jp.LeastSquares(A, b), jp.L0(0.05))
+    return jax.vmap(passes)(xs[:LANES])
+
+
+def fitted(A: Any, b: Any, xs: Any) -> Any:
+    loss = jp.Residuals(lambda x: jnp.tanh(A[:, :6] @ x) - b)
+    return jp.multistart(loss, jp.Box(-1, 1), xs[:, :6]).x
+
+
 def slope(layer: Callable[..., Any]) -> Callable[..., Any]:
     return jax.grad(lambda A, b, xs: jnp.sum(jax.vmap(layer, (None, 0))(A, xs[:LANES]) ** 2))
 
@@ -110,8 +122,11 @@ def jitted(target: str) -> dict[str, Callable[..., Any]]:
     return {
         "bare": bare,
         "multistart": starts(jp.L0(0.05)),
+        "logistic starts": lambda A, b, xs: jp.multistart(jp.Logistic(A, b > 0), jp.L0(0.05), xs).x,
         "NPG": starts(jp.L0(0.05), solver=jp.NPG()),
         "rounded": starts(jp.L1(0.05), search_dtype=rounded),
+        "annealed": annealed,
+        "fit": fitted,
         "wide tile": wide_tile,
         "lasso layer": coded(jp.L1(0.1)),
         "smoothed layer": coded(jp.L0(max_nonzero=20), smoothing=0.1),
@@ -125,7 +140,11 @@ def jitted(target: str) -> dict[str, Callable[..., Any]]:
 
 def eager_programs(layout: Any) -> Iterator[tuple[str, Any, Any]]:
     """Each program that some eager calls use, with its arguments. They run on the CPU."""
-    problem, found, kept = jp.datasets.planted(jax.random.key(0), 100, 200, 5), {}, programs._kept
+    problem, found, kept = (
+        jp.datasets.planted(jax.random.key(0), 100, 200, 5),
+        {},
+        programs._keep_program,
+    )
     loss, xs = problem.loss, jp.datasets.random_starts(jax.random.key(1), 64, 200, 5)
 
     def noted(key: Any, make: Any) -> Any:
@@ -136,13 +155,13 @@ def eager_programs(layout: Any) -> Iterator[tuple[str, Any, Any]]:
 
         return call
 
-    programs._kept = noted
+    programs._keep_program = noted
     jp.multistart(loss, jp.L0(0.05), xs)
     jp.best_subset(loss, jp.L0(0.05))
     jp.cross_validate(loss, jp.L1(), folds=2)
     jp.cross_validate(loss, jp.L0(), folds=2)
     BestSubsetRegressor(max_nonzero=3, l2=0.01, certify={"max_nodes": 50}).fit(problem.A, problem.b)
-    programs._kept = kept
+    programs._keep_program = kept
     yield from found.values()
 
 
@@ -204,18 +223,14 @@ def main() -> None:
         if call == "rounded" and not re.search(rf"b?f16\[({N},{P}|{P},{N})\]", text):
             raise SystemExit("The rounded search has no matrix of the fast type.")
         kernels, moved = one_pass(text)
-        lanes = {
-            "bare": LANES,
-            "multistart": LANES,
-            "NPG": LANES,
-            "rounded": LANES,
-            "lasso layer": LANES,
-        }.get(call)
+        if call == "annealed" and text.count(" while(") != text.count("known_trip_count"):
+            print("A loop around the passes has no known length, so a GPU's host waits for it.")
+        has_pass = call in ("bare", "multistart", "NPG", "annealed", "rounded", "lasso layer")
         return [
             call,
             seconds,
             seconds / least,
-            *((kernels, moved / lanes / 1e3) if lanes else ("", "")),
+            *((kernels, moved / LANES / 1e3) if has_pass else ("", "")),
         ]
 
     with jp.device_profile("tpu" if args.target == "tpu" else "gpu") as known:

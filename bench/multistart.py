@@ -12,8 +12,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import own_functions
-from harness import (
+from helpers import own_functions
+from helpers.harness import (
     geometric_mean,
     import_jaxopt,
     peak_gib,
@@ -22,7 +22,7 @@ from harness import (
     race,
     timed,
 )
-from regressions import real_regressions
+from helpers.regressions import real_regressions
 
 import jaxprox as jp
 

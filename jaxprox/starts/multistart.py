@@ -1,5 +1,6 @@
 """One problem from many starts."""
 
+import functools
 import numbers
 import os
 import time
@@ -13,21 +14,21 @@ from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxprox.core.closure import Function
 from jaxprox.core.component import require_count
-from jaxprox.core.inputs import canonical
-from jaxprox.core.trees import is_staging, is_traced, replace, stop_gradient
-from jaxprox.engine.batching.devices import as_lane_mesh
+from jaxprox.core.trees import is_staging, is_traced, stop_gradient
+from jaxprox.engine.batching.devices import Layout
+from jaxprox.engine.batching.varying import lane_count, with_lane
 from jaxprox.engine.derivatives.smoothed import as_smoothing
+from jaxprox.engine.method import Method
 from jaxprox.engine.minima import TOL
-from jaxprox.engine.minimize import attached, first_lane, with_aux
-from jaxprox.engine.problem import LossLike, PenaltyLike, finalise, make_problem
-from jaxprox.engine.report import reported
-from jaxprox.engine.route import for_many_starts
-from jaxprox.engine.solution import Label, Solution
+from jaxprox.engine.pose import pose
+from jaxprox.engine.problem import LossLike, PenaltyLike
+from jaxprox.engine.report import report, report_unused
+from jaxprox.engine.solution import Label, Solution, count_minima, with_label
 from jaxprox.runtime.lanes import as_jax
 from jaxprox.runtime.meshes import on_any_mesh
 from jaxprox.solvers.base import Solver
 from jaxprox.starts.chunks import Run, census_room, lowest, run_eagerly, run_traced
-from jaxprox.starts.stages import Staging, for_search, solve_starts
+from jaxprox.starts.stages import Staging, search_problem, solve_starts
 from jaxprox.starts.supports import has_supports
 
 
@@ -110,38 +111,40 @@ def multistart(
     keep = None if keep is None else require_count(keep, "keep", 2**24)
     options = {"solver": solver, "tol": tol, "stop": stop, "max_steps": max_steps, "trace": trace}
     options |= {"args": args, "has_aux": has_aux, "keep_best": keep_best}
+    draw, total = None, 0
     if callable(x0s) and not all(map(eqx.is_array, jax.tree.leaves(x0s))):
         if key is None:
             raise ValueError(
                 "A function that draws the starts needs key, and starts for their number."
             )
-        total, xs, draw = require_count(starts, "starts"), None, Function.of(x0s).hoisted(key)
-        given = first = make_problem(loss, penalty, draw(key), **options)
-        keep = keep or 8
-    else:
-        if starts is not None or key is not None:
-            raise ValueError("starts and key go with a function that draws each start.")
-        given, draw = make_problem(loss, penalty, x0s, **options), None
-        first, xs = first_lane(given, (None, None, 0))[0], canonical(given.x0)
-        total = len(jax.tree.leaves(xs)[0])
+        total, draw, keep = (
+            require_count(starts, "starts"),
+            Function.of(x0s).hoisted(key),
+            keep or 8,
+        )
+    elif starts is not None or key is not None:
+        raise ValueError("starts and key go with a function that draws each start.")
+    options |= {"in_axes": None if draw else (None, None, 0), "many_starts": True}
+    pose_in = functools.partial(pose, loss, penalty, draw(key) if draw else x0s, **options)
+    problem, varying = pose_in()
+    xs, total = (None, total) if draw else (with_lane(problem, varying).x0, lane_count(varying))
     _check_limits(target, max_seconds, prune, keep, trace)
-    first = for_many_starts(first)
-    problem, tile = finalise(first), None if tile is None else require_count(tile, "tile")
-    staging = Staging(
-        problem, for_search(first, search_dtype), tile, as_lane_mesh(mesh, given.loss)
-    )
+    search = search_problem(problem, search_dtype, pose_in)
+    staging = Staging(problem, search, Layout.of(tile, mesh, problem.loss))
     run = stop_gradient(Run(staging, xs, draw, key, total, keep and min(keep, total), prune))
-
     traced, census = is_traced((run, target)) or is_staging(), None
     if traced and (max_seconds is not None or checkpoint is not None):
         raise ValueError(
             "max_seconds and checkpoint need an eager call, outside jit, grad and vmap."
         )
-    if all(one is None for one in (draw, target, max_seconds, checkpoint, prune)):
+    if traced:
+        report_unused("under jit, grad or vmap", progress=(progress, False))
+    in_chunks = any(one is not None for one in (draw, target, max_seconds, checkpoint, prune))
+    if not (in_chunks or progress and not traced):
         found = solve_starts(run.staging, run.given)
         if keep is not None:
             census, found = (
-                None if traced else found._counted(),
+                None if traced else count_minima(found),
                 as_jax(lowest(found, keep)),
             )
     elif traced:
@@ -149,11 +152,9 @@ def multistart(
     else:
         deadline = None if max_seconds is None else began + max_seconds
         found, census = run_eagerly(run, target, deadline, checkpoint, progress)
-    found = with_aux(problem, {}, attached(problem, {}, found, smoothing))
-    found = reported(
-        found, given, warn, "moves, then NPG" if has_supports(problem) else problem.method
-    )
+    name = "moves, then NPG" if has_supports(problem) else Method().name(problem)
+    found = report(Method().attach(problem, {}, found, smoothing), problem, {}, name, warn)
     if census is None:
         return found
     best = census.merged(TOL).best(census_room(problem))
-    return replace(found, _method=Label(found.method, (np.asarray(found.value), best)))
+    return with_label(found, found.method, Label((np.asarray(found.value), best)))
