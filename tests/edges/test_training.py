@@ -158,3 +158,25 @@ def test_a_qp_layer_stays_solvable_wherever_training_takes_it():
     sols = wild.solve(rng.normal(size=(8, 4)))
     assert sols.converged.all() and np.all(sols.x @ wild.G.T <= wild.h[None] + 1e-7)
     close(sols.x @ wild.A.T - wild.b[None], 0)
+
+
+def test_a_schedule_of_penalties():
+    prune = jp.optax.proximal(lambda step: jp.L0(max_nonzero=6 - 2 * step))
+    w, kept = jnp.arange(1.0, 7.0), []
+    state = prune.init(w)
+    for update in (prune.update, jax.jit(prune.update), jax.jit(prune.update)):
+        change, state = update(0 * w, state, w)
+        kept.append(int((w := w + change).sum()))
+    assert kept == [21, 18, 11]
+
+
+def test_a_total_that_empties_a_layer_warns():
+    layers = {"large": np.full((2, 2), 3.0), "small": np.ones((2, 2))}
+    falling = optax.linear_schedule(8, 4, 4)
+    for penalty in (jp.L0(max_nonzero=4), lambda step: jp.L0(max_nonzero=falling(step).round())):
+        with pytest.warns(UserWarning, match=r"no weights.*large'\]\": 4.*small'\]\": 0"):
+            jp.optax.proximal(penalty).init(layers)
+    prune = jp.optax.proximal(jp.L1(0.5))
+    state = prune.init(layers)
+    with pytest.warns(UserWarning, match="no weights"):
+        prune.update(jax.tree.map(lambda a: 0 * a - 0.6, layers), state, layers)
