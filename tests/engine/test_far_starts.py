@@ -10,13 +10,14 @@ from test_raw_columns import NAMED
 
 import jaxprox as jp
 
+NEED_A_FORM = jp.CoordinateDescent | jp.ActiveSetNewton | jp.AnnealedADMM | jp.LevenbergMarquardt
 QUICK = (jp.ZeroFPR, jp.DerivativeFreeBCD)
 SOLVERS = [
     pytest.param(
         one, marks=[] if type(one) in QUICK or not one else pytest.mark.slow, id=type(one).__name__
     )
     for one in [None, *NAMED]
-    if not isinstance(one, jp.CoordinateDescent) and type(one).__name__ != "ActiveSetNewton"
+    if not isinstance(one, NEED_A_FORM)
 ]
 
 

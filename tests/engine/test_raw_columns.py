@@ -131,6 +131,7 @@ NAMED = [
 )
 def test_a_named_solver_has_converged_only_if_it_is_right(solver, dtype):
     kind = list(ROWS)[(len(type(solver).__name__) + dtype().itemsize // 8) % 3]
+    kind = jp.LeastSquares if isinstance(solver, jp.LevenbergMarquardt) else kind
     on_sets, outcomes = isinstance(solver, jp.ProjectedGradient | jp.RegularizedBCD), []
     for seed, reach in itertools.product(range(3), [0, 1, 2.5, 6]):
         raw = Raw.draw(kind, seed, dtype, scales=(-reach / 2, reach), shifts=min(reach, 3))

@@ -14,6 +14,7 @@ import jaxprox as jp
 
 SOLVERS = [
     jp.NPG(),
+    jp.AnnealedADMM(),
     jp.VariableMetricNPG(),
     jp.ANPG(),
     jp.NonmonotoneAPG(),
@@ -26,6 +27,7 @@ SOLVERS = [
     jp.ZeroFPR(),
     jp.PANOC(),
     jp.TRDH(),
+    jp.LevenbergMarquardt(),
     jp.CoordinateDescent(),
     jp.BlockGradient(),
     jp.RegularizedBCD(),
@@ -37,6 +39,7 @@ SOLVERS = [
 ]
 QUICK = "NPG", "FISTA", "ProximalQuasiNewton", "CoordinateDescent", "ActiveSetNewton", "PrimalDual"
 SETS_ONLY = jp.ProjectedGradient | jp.RegularizedBCD
+NEED_A_FORM = jp.CoordinateDescent | jp.ActiveSetNewton | jp.AnnealedADMM | jp.LevenbergMarquardt
 REAL_ONLY = jp.ActiveSetNewton | jp.TRDH | jp.RegularizedBCD | jp.DerivativeFreeBCD
 
 A, b = regression(n=40, p=10)
@@ -99,7 +102,7 @@ def test_a_pytree_with_a_domain_or_no_curvature(solver):
             lambda x: loss(x, curved), jp.Box(-5, 5), x0, solver, tol=tol, max_steps=3000
         )
 
-    if isinstance(solver, jp.CoordinateDescent | jp.ActiveSetNewton):
+    if isinstance(solver, NEED_A_FORM):
         with pytest.raises(TypeError, match=f"{type(solver).__name__} needs"):
             solve(True, None)
         return
