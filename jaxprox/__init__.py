@@ -7,6 +7,7 @@ from jaxprox import _moved
 from jaxprox.core.status import Status
 from jaxprox.engine.checkpoint import Checkpoint
 from jaxprox.engine.derivatives.smoothed import Relative
+from jaxprox.engine.errors import standard_errors
 from jaxprox.engine.minima import Minima
 from jaxprox.engine.minimize import minimize, minimize_batch
 from jaxprox.engine.solution import ConvergenceWarning, Solution, Trace
@@ -20,21 +21,23 @@ from jaxprox.losses.linear import LinearModel
 from jaxprox.losses.multinomial import Multinomial
 from jaxprox.losses.operators import Operator, SubsampledIRFFT
 from jaxprox.losses.quadratic import Quadratic
+from jaxprox.losses.residuals import Residuals
 from jaxprox.paths.lam_max import lam_max
 from jaxprox.paths.path import Path, path
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.per_leaf import PerLeaf
-from jaxprox.penalties.constraints.sets import Ball, Box, NonNegative, Sphere
+from jaxprox.penalties.constraints.sets import Ball, Box, NonNegative, SecondOrderCone, Sphere
 from jaxprox.penalties.constraints.simplex import L1Ball, Simplex, SparseSimplex
 from jaxprox.penalties.custom import CustomPenalty, CustomSet
 from jaxprox.penalties.protocols import Coordinatewise, Sparsifying
 from jaxprox.penalties.sparsity.grouped import GroupL0, GroupL1
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1, MCP, SCAD, ElasticNet, Zero
-from jaxprox.runtime.cache import enable_cache
 from jaxprox.runtime.profile import DeviceProfile, device_profile
+from jaxprox.runtime.programs import enable_cache
 from jaxprox.solvers.auto import Auto
 from jaxprox.solvers.base import Solver, State, Stats
+from jaxprox.solvers.first_order.annealed import AnnealedADMM
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.newton.solver import ActiveSetNewton
 from jaxprox.solvers.parts.references import AverageOf, MaxOf
@@ -50,6 +53,7 @@ from jaxprox.solvers.parts.steps import (
     Spectral,
     Stabilized,
 )
+from jaxprox.solvers.second_order.levenberg_marquardt import LevenbergMarquardt
 from jaxprox.starts.multistart import multistart
 from jaxprox.subsets.best_subset import best_subset
 
@@ -98,6 +102,7 @@ __all__ = [
     "Adaptive",
     "Affine",
     "Alternating",
+    "AnnealedADMM",
     "AugmentedLagrangian",
     "Auto",
     "AverageOf",
@@ -139,6 +144,7 @@ __all__ = [
     "L1Ball",
     "LBFGS",
     "LeastSquares",
+    "LevenbergMarquardt",
     "LinearModel",
     "Logistic",
     "Loss",
@@ -170,7 +176,9 @@ __all__ = [
     "Rank",
     "RegularizedBCD",
     "Relative",
+    "Residuals",
     "SCAD",
+    "SecondOrderCone",
     "Selection",
     "Simplex",
     "Slope",
@@ -212,6 +220,7 @@ __all__ = [
     "path",
     "select",
     "selection_frequencies",
+    "standard_errors",
     "unroll",
 ]
 

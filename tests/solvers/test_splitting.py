@@ -108,6 +108,7 @@ def test_reverse_derivatives_in_every_argument_match_differences():
         close(np.sum(slope * d), (up - down) / 2e-6, 1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:A checkpoint takes this quadratic program")
 def test_batches_paths_and_checkpoints(tmp_path):
     loss, lams = jp.LeastSquares(A, b), np.array([8.0, 2.0, 0.5])
     right = [by_cvxpy(12, squares(A, b), lambda x, t=t: t * cp.norm1(D @ x))[0] for t in lams]
@@ -166,7 +167,7 @@ def test_sets_that_do_not_meet_never_converge():
     ("penalty", "solver", "cause"),
     [
         (lambda: jp.L0(1.0).of(D), None, "L0 is not convex"),
-        (lambda: jp.L0(1.0) + jp.TotalVariation(1.0), None, "only linear constraints"),
+        (lambda: jp.L0(1.0) + jp.TotalVariation(1.0), None, "only convex constraints"),
         (lambda: jp.L1(1.0).of(D), jp.FISTA(), "FISTA needs a prox"),
         (lambda: jp.L1(1.0).of(D), jp.ThreeOperator(), "PrimalDual takes"),
         (lambda: jp.L1(1.0).of(D.T), None, "K has shape"),

@@ -9,16 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, parameter
-from jaxprox.core.trees import (
-    all_finite,
-    epsilon,
-    flatten,
-    gather,
-    replace,
-    scatter,
-    stop_gradient,
-    unflatten,
-)
+from jaxprox.core.trees import epsilon, flatten, gather, replace, scatter, stop_gradient, unflatten
 from jaxprox.penalties.base import FlatPenalty, Pieces, as_mask, magnitude
 from jaxprox.penalties.bounds import (
     bound,
@@ -31,6 +22,7 @@ from jaxprox.penalties.bounds import (
 from jaxprox.penalties.groups import Partition, Whole, norms
 from jaxprox.penalties.units import onto_sphere, powers_of_two, relative
 from jaxprox.qp.form import Rows
+from jaxprox.runtime.reductions import all_finite
 
 WHOLE = Whole()
 
@@ -70,13 +62,8 @@ class Set(FlatPenalty):
         )
         return settled + (z - start)
 
-    @property
-    def is_set(self) -> bool:
-        return True
-
-    @property
-    def convex(self) -> bool:
-        return True
+    is_set = True
+    convex = True
 
 
 class Groupwise(Set):
@@ -129,9 +116,7 @@ class Box(Groupwise):
     def in_units(self, units: PyTree) -> "Box":
         return replace(self, **bounds_in_units(self, units))
 
-    @property
-    def separable(self) -> bool:
-        return True
+    separable = True
 
 
 class NonNegative(Box):
@@ -181,6 +166,26 @@ class Ball(Groupwise):
         return replace(self, radius=jnp.sqrt(room), center=gather(center, index))
 
 
+class SecondOrderCone(Set):
+    """`‖x[1:]‖₂ ≤ x[0]`.
+
+    With `K = [d; A]` and `b = [e; c]`, its `.of(K, b)` states `‖Ax − c‖ ≤ ⟨d, x⟩ − e`.
+    For several cones of one size, such as friction cones, use `.blockwise(size)`.
+    """
+
+    _real_only: ClassVar[bool] = True
+
+    def _project(self, v: Array) -> Array:
+        """Outside the cone and its negative, the nearest point is on the ray above `v`."""
+        height, radius = v[0], norms(v.at[0].set(0), WHOLE)
+        direction = (v / jnp.where(radius > 0, radius, 1)).at[0].set(1)
+        on_ray = jnp.where(radius <= -height, 0, (height + radius) / 2) * direction
+        return jnp.where((radius <= height) & (height > 0), v, on_ray)
+
+    def _contains(self, v: Array) -> Array:
+        return norms(v.at[0].set(0), WHOLE) <= v[0] * (1 + slack(v))
+
+
 class Sphere(Set):
     """`‖x‖₂ = radius`. It is not convex. Zero is projected to the point with equal coordinates."""
 
@@ -193,6 +198,4 @@ class Sphere(Set):
     def _contains(self, v: Array) -> Array:
         return jnp.abs(norms(v, WHOLE) - self.radius) <= slack(v) * self.radius
 
-    @property
-    def convex(self) -> bool:
-        return False
+    convex = False

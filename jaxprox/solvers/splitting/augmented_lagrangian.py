@@ -1,23 +1,26 @@
-"""Linear constraints beside a nonconvex penalty."""
+"""Convex constraints beside a nonconvex penalty."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import from_reals, max_abs, only_if, ratio, to_reals
+from jaxprox.core.trees import from_reals, only_if, ratio, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.combining.adding import is_linear_set
+from jaxprox.runtime.reductions import max_abs
 from jaxprox.solvers.base import State
 from jaxprox.solvers.first_order.npg import NPG
 from jaxprox.solvers.parts.line_search import probed_start
-from jaxprox.solvers.splitting.augmented import Augmented
 from jaxprox.solvers.splitting.base import Splitting, value_and_infeasibility
-from jaxprox.solvers.splitting.terms import Terms
+from jaxprox.solvers.splitting.terms import Augmented, Terms
 
 _INNER = NPG()
+# The most trials before the multipliers move anyway, and the factor on `ρ`: a larger one soon makes
+# the inner problem stiff.
 _INNER_STEPS, _GROWTH = 200, 4.0
+# What is left of an infeasibility that has not moved, and a pull that outweighs the loss's.
+_UNMOVED, _DOMINANT = 0.99, 10
 
 
 class _Memory(NamedTuple):
@@ -31,7 +34,7 @@ class _Memory(NamedTuple):
 
 
 class AugmentedLagrangian(Splitting):
-    """For any `f` and one term `h` that need not be convex, under linear constraints.
+    """For any `f` and one term `h` that need not be convex, under convex constraints.
 
     `NPG` minimises `f + h` plus `(ρ/2)·dist²(Kx + y/ρ, C)` for each constraint `Kx ∈ C`. Once that
     is nearer stationary than it is feasible, the multipliers `y` move, and `ρ` grows unless the
@@ -47,14 +50,15 @@ class AugmentedLagrangian(Splitting):
                     f"No solver takes this penalty: {name} is not convex, and no prox is known "
                     f"for it together with {where}."
                 )
-            if not is_linear_set(link.penalty):
+            if not link.penalty.is_set:
                 raise TypeError(
                     f"No exact prox is known for {name} with the other terms. Splitting needs all "
-                    "of them to be convex, and an augmented Lagrangian takes only linear "
+                    "of them to be convex, and an augmented Lagrangian takes only convex "
                     "constraints beside a nonconvex one. L0 has its own l1 and l2."
                 )
 
-    def _begun(self, terms: Terms, memory: _Memory, x: PyTree) -> _Memory:
+    def _restart_inner(self, terms: Terms, memory: _Memory, x: PyTree) -> _Memory:
+        """The memory with the inner solver started at `x`, on the present multipliers."""
         inner = _INNER.init(self._loss(terms, memory), terms.direct.penalty, x)
         return memory._replace(inner=inner, age=jnp.int32(0))
 
@@ -68,9 +72,16 @@ class AugmentedLagrangian(Splitting):
         norms, none = [term.norm(to_reals(x0)) for term in terms.links], terms.no_duals()
         unknown = jnp.full_like(state.value, jnp.inf)
         memory = _Memory(none, none, state, 1 / state.step_size, norms, unknown, jnp.int32(0))
-        return state.replace(memory=self._begun(terms, memory, state.x))
+        return state.replace(memory=self._restart_inner(terms, memory, state.x))
 
     def step(self, loss: Loss, penalty: Penalty, state: State) -> State:
+        """One trial on the augmented Lagrangian, and a move of the multipliers when that is due.
+
+        It is due once the inner error is a tenth of the infeasibility, or the inner solver is stuck
+        or slow. `ρ` then grows if the infeasibility has not halved. But if that has not moved,
+        though the constraints outweigh the loss, no point of this support meets them. A larger `ρ`
+        would only shorten the steps. So it stays, and the growing multipliers push `x` off it.
+        """
         terms, old = Terms.of(loss, penalty, state.x), state.memory
         augmented = self._loss(terms, old)
         inner = _INNER.step(augmented, terms.direct.penalty, old.inner)
@@ -88,8 +99,11 @@ class AugmentedLagrangian(Splitting):
         due = inner.accepted & (moving <= 0.1 * jnp.minimum(infeasible, 0.1))
         due |= inner.stalled | (old.age >= _INNER_STEPS) & (infeasible > 0)
         slow = (infeasible > 0.5 * old.infeasible) & (infeasible > moving)
+        is_trapped = (infeasible > _UNMOVED * old.infeasible) & (
+            force > _DOMINANT * max_abs(gradient)
+        )
         kept = old._replace(duals=duals, inner=inner, age=old.age + 1)
-        rho = old.rho * jnp.where(slow, _GROWTH, 1)
+        rho = old.rho * jnp.where(slow & ~is_trapped, _GROWTH, 1)
         outer = kept._replace(held=duals, rho=rho, infeasible=infeasible)
         return state.replace(
             x=inner.x,
@@ -101,5 +115,5 @@ class AugmentedLagrangian(Splitting):
             accepted=inner.accepted,
             stalled=(rho > 1e30) | inner.stalled & (infeasible <= moving) & (old.age == 0),
             stats=state.stats.plus(1 + 2 * due, 1 + 2 * due, 1 + len(duals)),
-            memory=only_if(due, lambda: self._begun(terms, outer, inner.x), kept),
+            memory=only_if(due, lambda: self._restart_inner(terms, outer, inner.x), kept),
         )
