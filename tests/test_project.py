@@ -1,6 +1,8 @@
 """The manual's code runs, and the package keeps its shape."""
 
 import ast
+import collections
+import graphlib
 import json
 import re
 import subprocess
@@ -11,6 +13,7 @@ import matplotlib
 import matplotlib.pyplot as plt
 import pytest
 
+import jaxprox as jp
 from jaxprox.runtime.profile import enable_x64
 
 ROOT = Path(__file__).parent.parent
@@ -35,6 +38,7 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
 
 
+@pytest.mark.whole
 @pytest.mark.parametrize(
     "page",
     [
@@ -57,6 +61,11 @@ def test_ci_runs_every_shell_block():
     assert all(f"{command} || exit" in script for command in commands)
 
 
+def test_the_api_page_has_each_public_name_once():
+    listed = re.findall(r"^::: jaxprox\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.M)
+    assert sorted(listed) == sorted({*jp.__all__, "plot", "sklearn"})
+
+
 def test_imports_point_one_way():
     def height(name):
         found = [level for level, names in enumerate(LAYERS) if name in names.split()]
@@ -67,6 +76,35 @@ def test_imports_point_one_way():
         for node in ast.walk(ast.parse(file.read_text())):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxprox."):
                 assert height(node.module.split(".")[1]) <= height(own), (file, node.module)
+
+
+def sources():
+    for file in (ROOT / "jaxprox").rglob("*.py"):
+        yield (
+            file.relative_to(ROOT).with_suffix("").parts,
+            list(ast.walk(ast.parse(file.read_text()))),
+        )
+
+
+def test_no_files_import_each_other():
+    imports = {
+        ".".join(parts): [node.module for node in nodes if isinstance(node, ast.ImportFrom)]
+        for parts, nodes in sources()
+    }
+    order = list(graphlib.TopologicalSorter(imports).static_order())
+    assert order.index("jaxprox.penalties.base") < order.index("jaxprox.penalties.combining.sums")
+
+
+def test_no_room_uses_the_private_names_of_another():
+    defined, used = collections.defaultdict(set), set()
+    for (_, room, *_), nodes in sources():
+        for node in nodes:
+            name = getattr(node, "attr", None) or getattr(node, "id", getattr(node, "name", None))
+            if isinstance(node, ast.FunctionDef) or isinstance(getattr(node, "ctx", 0), ast.Store):
+                defined[name].add(room)
+            elif isinstance(node, ast.Attribute | ast.alias) and re.match("_[a-zA-Z]", name):
+                used.add((room, name))
+    assert not [(room, name) for room, name in used if defined[name] and room not in defined[name]]
 
 
 @pytest.mark.parametrize("file", NOTEBOOKS, ids=lambda file: file.name)

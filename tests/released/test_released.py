@@ -3,6 +3,7 @@
 import functools
 import json
 import pickle
+import shutil
 import subprocess
 import sys
 import warnings
@@ -20,8 +21,9 @@ from sklearn.base import clone
 
 import jaxprox as jp
 
-FIRST, SECOND = (Path(__file__).parent / commit for commit in ("8c1960c", "8fe6ca8"))
-CHECKPOINTS = sorted(file.stem for file in (SECOND / "checkpoints").iterdir())
+RELEASES = [Path(__file__).parent / commit for commit in ("8c1960c", "8fe6ca8", "661cc4f")]
+FIRST, SECOND, THIRD = RELEASES
+CHECKPOINTS = sorted(file.stem for file in (THIRD / "checkpoints").iterdir())
 X = np.array([0.5, -1, 0, 2])
 
 
@@ -32,7 +34,7 @@ def opened(folder):
         return pickle.loads((folder / "objects.pkl").read_bytes())
 
 
-@pytest.fixture(params=[FIRST, SECOND], ids=lambda folder: folder.name)
+@pytest.fixture(params=RELEASES, ids=lambda folder: folder.name)
 def folder(request):
     return request.param
 
@@ -78,7 +80,7 @@ def test_losses_and_penalties_give_the_same_values(stored):
 
 
 def test_solvers_and_their_parts_equal_new_ones(stored, folder):
-    assert len(stored["solvers"]) == (17 if folder == FIRST else 21)
+    assert len(stored["solvers"]) == {FIRST: 17, SECOND: 21, THIRD: 22}[folder]
     for one in stored["solvers"] + stored["parts"]:
         assert eqx.tree_equal(one, getattr(jp, type(one).__name__)())
 
@@ -99,8 +101,8 @@ def test_a_layer_opens_from_a_pickle_and_from_its_leaves(stored, folder):
     close(eqx.tree_deserialise_leaves(folder / "layer.eqx", record.layer(0))(A[0]), codes)
 
 
-def test_sums_matrices_and_proofs_of_the_second_release():
-    stored = opened(SECOND)
+@pytest.mark.parametrize("folder", [SECOND, THIRD], ids=lambda folder: folder.name)
+def test_sums_matrices_and_proofs(stored):
     for penalty, sol in stored["sums"]:
         assert sol.converged and "converged" in repr(sol)
         close(jp.minimize(jp.LeastSquares(A, b), penalty).x, sol.x, 1e-6)
@@ -111,14 +113,46 @@ def test_sums_matrices_and_proofs_of_the_second_release():
     close(stored["solve_layer"].penalty().upper, 1.0)
 
 
+def test_encodings_multipliers_and_minima():
+    stored = opened(THIRD)
+    for estimator, predictions, names in stored["encoded"]:
+        close(estimator.predict(record.mixed_table()), predictions, 1e-12)
+        assert estimator.get_feature_names_out().tolist() == names.tolist()
+    sol = stored["qp"]
+    assert sol.method == "QP" and stored["solution"].method == "Auto(NPG)"
+    close((A @ sol.x - b) @ A + sol.duals[0] @ A[:3] + sol.duals[1], 0)
+    kept, minima = stored["many_starts"]
+    assert kept.distinct().count.tolist() == minima.count.tolist() and minima.starts == 600
+    layer, x = stored["qp_layer"]
+    close(layer(X), x)
+    close(eqx.tree_deserialise_leaves(THIRD / "qp_layer.eqx", record.qp_layer(0))(X), x)
+    close(stored["top_k"](X), [0.5, 0, 0, 2])
+
+
+@pytest.mark.parametrize("name", sampled(["function", "table"], "function"))
+def test_a_multistart_checkpoint_goes_on(name, tmp_path, monkeypatch):
+    file = shutil.copy(THIRD / f"multistart_{name}.ckpt", tmp_path)
+    half = record.many_starts(name, checkpoint=file, target=np.inf)
+    assert half.distinct().starts == 300
+    with monkeypatch.context() as patch, pytest.raises(ValueError, match="another problem"):
+        patch.setattr(record, "wells", lambda x: (x**2).sum())
+        patch.setattr(record, "b", 2 * b)
+        record.many_starts(name, checkpoint=file)
+    done, unbroken = record.many_starts(name, checkpoint=file), record.many_starts(name)
+    close(done.value, unbroken.value)
+    assert sorted(done.distinct().count) == sorted(unbroken.distinct().count)  # values tie
+
+
 @pytest.mark.parametrize("name", sampled(CHECKPOINTS, "NPG", "PANOC"))
+@pytest.mark.filterwarnings("ignore:A checkpoint takes this quadratic program")
+@pytest.mark.whole
 def test_a_checkpoint_goes_on_from_a_file_and_from_a_pickle(name):
     expected = lasso(A, b, 2.0)
     if name in ("ProjectedGradient", "RegularizedBCD"):
         expected = lsq_linear(A, b, (-0.5, 1.5), tol=1e-14).x
-    for folder in (FIRST, SECOND):
+    for folder in RELEASES:
         if (part := opened(folder)["unfinished"].get(name)) is None:
-            assert folder == FIRST
+            assert folder != THIRD
             continue
         for source in (folder / "checkpoints" / f"{name}.ckpt", part.checkpoint):
             held = record.solve(name, resume=source, max_steps=2, warn=False)
