@@ -1,3 +1,5 @@
+import collections
+import gc
 import os
 from pathlib import Path
 
@@ -6,10 +8,32 @@ import pytest
 
 # The tests compile far more than they compute. `XLA_FLAGS= pytest` runs them fully optimised.
 OLD_EMITTERS = " --xla_cpu_use_fusion_emitters=false" if jax.__version_info__ < (0, 11) else ""
-os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0" + OLD_EMITTERS)
+QUICKLY = "--xla_backend_optimization_level=0 --xla_cpu_parallel_codegen_split_count=1"
+os.environ.setdefault("XLA_FLAGS", QUICKLY + OLD_EMITTERS)
+jax.config.update("jax_traceback_in_locations_limit", 0)  # which each operation would carry
+
+# Tracing makes millions of objects, and by default each 700 start a search of them for cycles.
+gc.set_threshold(100_000, 20, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--sample", type=int, default=1, help="of a slow test's cases, run one in N")
+
+
+def pytest_collection_modifyitems(config, items):
+    """With `--sample`, each slow test runs on a part of its cases, unless it is marked `whole`."""
+    seen, kept, dropped = collections.Counter(), [], []
+    for item in items:
+        if item.get_closest_marker("slow") and not item.get_closest_marker("whole"):
+            seen[test := item.nodeid.partition("[")[0]] += 1
+            (dropped if (seen[test] - 1) % config.getoption("sample") else kept).append(item)
+        else:
+            kept.append(item)
+    config.hook.pytest_deselected(items=dropped)
+    items[:] = kept
 
 
 @pytest.fixture
