@@ -6,7 +6,9 @@ nav:
   - Losses, penalties and sets: penalties.md
   - Quadratic programs: qp.md
   - Many starts: multistart.md
+  - Fitting a model: fits.md
   - Best subset: subset.md
+  - Large supports and pruning: pruning.md
   - Choosing λ: selection.md
   - Batching and devices: batching.md
   - Derivatives: derivatives.md
@@ -25,6 +27,7 @@ plugins:
           options:
             show_source: false
             show_root_heading: true
+            heading_level: 3
             merge_init_into_class: true
             docstring_options:
               warn_missing_types: false
