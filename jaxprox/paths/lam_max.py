@@ -33,7 +33,7 @@ def _find_top(problem: Problem[Loss, Any]) -> tuple[Array, PyTree]:
     zero, given = otu.tree_zeros_like(problem.x0), problem.penalty
     own, frame = Working.of(replace(problem, x0=zero, solver=NPG()))
     penalty, units = unwrap_penalty(own.penalty, "units")
-    units = otu.tree_ones_like(zero) if units is None else units
+    units = otu.tree_ones_like(otu.tree_real(zero)) if units is None else units
 
     def level(v: PyTree) -> Array:
         steps = jax.tree.map(lambda c: 1 / jnp.where(c > 0, c, 1), own.loss.hessian_diagonal(v))

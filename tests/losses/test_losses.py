@@ -129,6 +129,13 @@ def test_lam_max_of_l0_is_the_gain_of_the_best_column():
     close(jp.lam_max(jp.LeastSquares(A, b), jp.L0()), expected)
 
 
+@pytest.mark.parametrize("matrix", [1j * np.eye(2), lambda x: 1j * x], ids=["stored", "function"])
+def test_lam_max_of_a_complex_problem_is_real(matrix):
+    loss, zero = jp.LeastSquares(matrix, np.array([3 + 4j, 1])), np.zeros(2, complex)
+    top = jp.lam_max(loss, jp.L0(), zero)
+    assert top.dtype == float and top == pytest.approx(25 / 2, rel=0.05)
+
+
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory from /proc")
 @pytest.mark.slow
 def test_a_large_sparse_matrix_stays_sparse():
