@@ -132,4 +132,4 @@ def test_a_first_cell_outside_a_checkout(file, tmp_path, monkeypatch):
     Path("jaxprox-1.whl").touch()
     with pytest.warns(UserWarning, match="does not use the GPU"):
         exec(cell, {})
-    assert commands[0][-1] == Path("jaxprox-1.whl")
+    assert commands[0][-2:] == [f"jax=={jax.__version__}", Path("jaxprox-1.whl")]
