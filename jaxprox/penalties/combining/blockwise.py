@@ -48,7 +48,7 @@ class Blockwise(Combined):
             )
         return self.size or shape[self.axis]
 
-    def _as_rows(self, leaf: Array) -> Array:
+    def as_rows(self, leaf: Array) -> Array:
         """A matrix with a row for each block."""
         length = self._block_length(leaf.shape)
         return jnp.moveaxis(leaf, self.axis, -1).reshape(-1, length)
@@ -66,7 +66,7 @@ class Blockwise(Combined):
             return apply(h if units is None else h.in_units(units), *blocks)
 
         def of_leaf(leaf: Array, units: Array | None, *rest: Array) -> Any:
-            return jax.vmap(of_block)(*jax.tree.map(self._as_rows, (units, leaf, *rest)))
+            return jax.vmap(of_block)(*jax.tree.map(self.as_rows, (units, leaf, *rest)))
 
         units = jax.tree.map(lambda _: None, x) if self.units is None else self.units
         return jax.tree.map(of_leaf, x, units, *others)
