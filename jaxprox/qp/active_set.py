@@ -8,6 +8,7 @@ One Cholesky factor of `K = Q + ρ·C_SᵀC_S` solves that by repeated correctio
 multipliers, with conjugate directions. It needs neither independent rows nor a definite `Q`.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,12 @@ from jaxprox.core.trees import epsilon, matmul, ratio, select
 from jaxprox.qp.form import QP
 from jaxprox.runtime import linalg
 from jaxprox.runtime.reductions import max_abs, maxima_and_sums, sums
+
+Misses = Callable[[Array, Any], Array]
+"""The linear map `z, y ↦ z − J·(z + y/ρ)`, for the Jacobian `J` of the rows' prox.
+
+It says how far the rows `z` and their multipliers `y` are from a face of the penalty.
+"""
 
 
 # An inner `jit` lets the several calls in a step share one trace.
@@ -51,6 +58,10 @@ class ActiveSet(NamedTuple):
     @jax.jit
     def bounds(self, qp: QP) -> Array:
         return jnp.where(self.side < 0, qp.lower, jnp.where(self.side > 0, qp.upper, 0))
+
+    def on_held(self, z: Array, y: Any = 0) -> Array:
+        """The `Misses` of a QP: its held rows, whatever their multipliers."""
+        return jnp.where(self.held, z, 0)
 
     def prices(self, qp: QP) -> Array:
         """The multipliers of the rows that are not held, and zero for those that are."""
@@ -105,23 +116,22 @@ class Corrected(NamedTuple):
 
 def correct_to_bounds(
     qp: QP,
-    held: Array,
+    misses: Misses,
     rho: Array,
     inverse: Array,
     bounds: Array,
     start: tuple[Array, Array],
     goal: Any,
     limit: int,
+    origin: tuple[Any, Any] = (0, 0),
 ) -> Corrected:
-    """Correct `x` and `y` until the `held` rows are at their `bounds`, and the steps below `goal`.
+    """Correct `x` and `y` until their `misses` equal `bounds`, and the steps are below `goal`.
 
     Each pass minimises the augmented Lagrangian in `x`, and then moves the multipliers by a step
     of conjugate residuals. Plain steps would crawl where two rows are nearly parallel. If the held
-    rows contradict each other, this ends at their least misses.
+    rows contradict each other, this ends at their least misses. If `x` and `y` are changes from an
+    `origin`, the steps and the rounding are measured against the sums.
     """
-
-    def on_held(v: Array) -> Array:
-        return jnp.where(held, qp.times(v), 0)
 
     def correct(now: Corrected) -> Corrected:
         """A Newton step in `x` at fixed multipliers, then a conjugate step in the multipliers.
@@ -129,25 +139,24 @@ def correct_to_bounds(
         The plain step is `ρ` times the held rows' misses. Its effect on those rows is made
         orthogonal to the last step's, and its length then minimises the misses.
         """
-        excess = on_held(now.x) - bounds
+        excess = misses(qp.times(now.x), now.y) - bounds
         dx = -solved_by(inverse, qp.gradient(now.x) + qp.adjoint(now.y + rho * excess))
-        excess += on_held(dx)
-        shift = solved_by(inverse, qp.adjoint(rho * excess))
-        plain, old = (rho * excess, shift, on_held(shift)), now.last[2]
+        excess += misses(qp.times(dx), 0)
+        shift = solved_by(inverse, qp.adjoint(misses(rho * excess, 0)))
+        plain, old = (rho * excess, shift, misses(qp.times(shift), -rho * excess)), now.last[2]
         share = ratio(*sums(plain[2] * old, old * old))
         dy, shift, effect = (new - share * last for new, last in zip(plain, now.last, strict=True))
-        (missed,), (along, effects, misses) = maxima_and_sums(
+        (missed,), (along, effects, squares) = maxima_and_sums(
             [excess], [excess * effect, effect * effect, excess * excess]
         )
         # A long step along rounding, or one with no effect, would only unsettle the multipliers.
-        noise = rounding(max_abs(jnp.concatenate([now.x + dx, now.y / rho])))
-        is_real = (missed > noise) & (effects > (4 * most_digits(dx)) ** 2 * misses)
+        noise = rounding(max_abs(jnp.concatenate([x0 + now.x + dx, (y0 + now.y) / rho])))
+        is_real = (missed > noise) & (effects > (4 * most_digits(dx)) ** 2 * squares)
         length, dy, shift = select(is_real, (along / effects, dy, shift), (one, *plain[:2]))
         move, change = dx - length * shift, length * dy
         x, y = now.x + move, now.y + change
-        size = ratio(
-            *maxima_and_sums([jnp.concatenate([move, change]), jnp.concatenate([x, y])], [])[0]
-        )
+        both = [jnp.concatenate([move, change]), jnp.concatenate([x0 + x, y0 + y])]
+        size = ratio(*maxima_and_sums(both, [])[0])
         shrinks = (size < (1 - 4 / limit) * now.size) | (now.steps < 2)
         still_missed = is_real & (max_abs(excess - length * effect) > noise)
         goes_on = ((size > goal) & shrinks | still_missed & (goal < 1)) & (now.steps < limit)
@@ -158,7 +167,7 @@ def correct_to_bounds(
         left = plain[0] - rho * plain[2]
         return Corrected(x, y, dx, left, first, size, last, now.steps + 1, goes_on)
 
-    (x, y), one = start, jnp.ones_like(rho)
+    (x, y), (x0, y0), one = start, origin, jnp.ones_like(rho)
     none = jnp.zeros_like(y), jnp.zeros_like(x), jnp.zeros_like(y)
     first = Corrected(x, y, x, y, x, one, none, jnp.int32(0), jnp.array(True))
     return jax.lax.while_loop(lambda now: now.goes_on, correct, first)

@@ -42,7 +42,7 @@ def _solve_system(qp: QP, answer: Answer, rhs: Array) -> Array:
     system = qp._replace(q=-top, target=None if qp.root is None else jnp.zeros_like(qp.target))
     start, goal = (jnp.zeros_like(top), jnp.zeros_like(bottom)), 4 * most_digits(rhs)
     found = correct_to_bounds(
-        system, active.held, answer.rho, answer.inverse, bottom, start, goal, 100
+        system, active.on_held, answer.rho, answer.inverse, bottom, start, goal, 100
     )
 
     def slowly() -> Array:

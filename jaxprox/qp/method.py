@@ -1,21 +1,19 @@
 """Solves a QP: ADMM guesses the active set, and Newton's method makes the answer exact.
 
-ADMM's matrix depends only on `Q` and `C`. Under `vmap` the lanes that share those factor it once,
-and a pass is two matrix products. Each Newton step factors the system of a lane's own active set,
-and is made only for the lanes that are not yet solved. It is a step on the augmented Lagrangian,
-with an exact line search, as in QPALM (Hermans, Themelis and Patrinos 2022), so it cannot cycle.
+Each Newton step factors the system of a lane's own active set, and is made only for the lanes that
+are not yet solved. It is a step on the augmented Lagrangian, with an exact line search, as in QPALM
+(Hermans, Themelis and Patrinos 2022), so it cannot cycle.
 """
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.roots import increasing_root
 from jaxprox.core.status import RUNNING, Status, first_status
 from jaxprox.core.tolerances import half_digits, rounding, third_of_digits
-from jaxprox.core.trees import arbitrary, matmul, select
+from jaxprox.core.trees import arbitrary, select
 from jaxprox.qp.active_set import (
     ActiveSet,
     Corrected,
@@ -24,17 +22,14 @@ from jaxprox.qp.active_set import (
     multipliers,
 )
 from jaxprox.qp.form import QP, Scaling
-from jaxprox.qp.pins import Pins, Walls
+from jaxprox.qp.guess import guess, usual_sizes
+from jaxprox.qp.pins import HEADROOM, Pins, Walls, snap_to_bounds
 from jaxprox.qp.verdict import Errors, is_ray, measure_errors, proves_infeasible
 from jaxprox.runtime.profile import profile
-from jaxprox.runtime.reductions import largest_in_scale, max_abs, maxima_and_sums, sums
+from jaxprox.runtime.reductions import max_abs, maxima_and_sums, sums
 from jaxprox.runtime.tiles import while_wanted
 
-_PASSES = 45  # of ADMM
-# ADMM is quickest over-relaxed by 1.5 to 1.8. A Newton step makes at most so many corrections, and
-# the next goes on from there.
-_RELAXATION, _CORRECTIONS = 1.7, 12
-_HEADROOM = 30  # a cost that presses on a bound is cut to this many times the usual force
+CORRECTIONS = 12  # the most in one Newton step; the next goes on from there
 _PATIENCE = 12  # moves of the multipliers in a row that bring no better point
 _CACHED = 2**17  # the numbers in the factors of the lanes that a CPU steps together
 
@@ -52,52 +47,6 @@ class Answer(NamedTuple):
     scaling: Any
     rho: Array
     inverse: Array
-
-
-def _usual_sizes(qp: QP) -> tuple[Array, Array]:
-    """The size of the forces and that of `x`, by the costs and bounds that are not `OUTLYING`."""
-    ends = jnp.abs(jnp.stack([qp.lower, qp.upper]))
-    ends = jnp.where(qp.magnitudes().times(jnp.ones_like(qp.Q[0]))[None] > 0, ends, 0)
-    reach = largest_in_scale(ends) / 4  # most bounds are nearer than the furthest
-    forces = jnp.abs(qp.cost) + jnp.abs(jnp.diagonal(qp.Q)) * reach
-    prices = jnp.where(qp.above < jnp.inf, jnp.maximum(qp.below, qp.above), qp.below)
-    return largest_in_scale(jnp.concatenate([forces, prices])), reach
-
-
-def _guess(qp: QP, x: Array, y: Array, scale: Array, is_warm: bool) -> tuple[Array, ...]:
-    """Relaxed ADMM with the penalty `scale`: a point, its multipliers and its rows.
-
-    If `Q` is not semidefinite the start is kept, since it chooses among the local minima.
-    """
-    floor = half_digits(x) / 4
-    crowding = min(max(len(y) / len(x), 1), 2.5)  # with more rows, more of them are active
-    firmness, passes = (
-        1.3 * crowding**1.5 * qp.firmness,
-        int(_PASSES * crowding / (1 + 3 * is_warm)),
-    )
-    both = jnp.stack([firmness, 0 * firmness][: 2 if qp.root is None else 1])
-    factors = jax.vmap(lambda weights: inverse_factor(qp, weights, floor))(both)
-    inverse = matmul(factors[0], factors[0].T)
-    rho, free = scale * firmness, -matmul(qp.cost, inverse) / scale
-    gains = jax.vmap(qp.times)(inverse).T * firmness[:, None]
-    below, above = qp.below / rho, qp.above / rho
-
-    def multiplier_part(w: Array) -> Array:
-        return jnp.clip(w - jnp.clip(w, qp.lower, qp.upper), -below, above)
-
-    def one_pass(_: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        w = carry[1]
-        x = free + matmul(w - 2 * multiplier_part(w), gains)
-        return x, w + _RELAXATION * (qp.times(x) - (w - multiplier_part(w)))
-
-    z = qp.times(x)
-    w = z + y / rho
-    if is_warm:  # the solution of a very different problem is a worse start than zero
-        moves = [max_abs(one_pass(x, (x, start))[1] - start) for start in (w, 0 * w)]
-        w = jnp.where(moves[0] <= moves[1], w, 0)
-    found, w = jax.lax.fori_loop(0, passes, one_pass, (x, w))
-    sound = jnp.isfinite(factors[-1, -1, -1] + found[0])
-    return select(sound, (found, rho * multiplier_part(w), w - multiplier_part(w)), (x, y, z))
 
 
 class _Walk(NamedTuple):
@@ -180,7 +129,9 @@ def _newton_step(
     start = now.x, jnp.where(active.held, now.y, active.prices(qp))
     goal = jnp.where(running, jnp.minimum(10 * tol, 0.3 * half_digits(now.x)), jnp.inf)
     bounds = jnp.where(active.held, active.bounds(qp), 0)
-    found = correct_to_bounds(qp, active.held, now.rho, inverse, bounds, start, goal, _CORRECTIONS)
+    found = correct_to_bounds(
+        qp, active.on_held, now.rho, inverse, bounds, start, goal, CORRECTIONS
+    )
     seen = measure_errors(qp, walls.pins, active, now.rho, found, reach)
     residual = jnp.maximum(seen.rows, seen.gradient)
     stationary, pressed = residual <= tol, walls.pressed(qp, active)
@@ -190,7 +141,7 @@ def _newton_step(
     strays = jnp.any((qp.q != given.q) & (walls.pins.tally(pressed) == 0)) & ~has_ray
     nudge = third_of_digits(now.x) * jnp.maximum(max_abs(seen.x), 1) * arbitrary(now.x)
     x = jnp.where(stationary & is_shifted, seen.x + nudge, new.x)
-    cap = now.cap * jnp.where(strays, jnp.where(stationary | ray, _HEADROOM, 1), ~ray)
+    cap = now.cap * jnp.where(strays, jnp.where(stationary | ray, HEADROOM, 1), ~ray)
     x, y, z = (jnp.where(ray & ~strays, 0, v) for v in (x, new.y, new.z))
     residual = jnp.where(strays | is_shifted | has_ray | ray, jnp.maximum(residual, 1), residual)
 
@@ -211,40 +162,39 @@ def _newton_step(
     return _Walk(x, y, z, new.rho, shift, cap, new.inner, idle, answer)
 
 
-def _snap_to_bounds(qp: QP, active: ActiveSet, x: Array) -> Array:
-    """`x` with each held row that has one coordinate, such as a bound, met to the last digit."""
-    x = Pins.of(qp).placed(active.held, active.bounds(qp), x)
-    for held, bound in zip(*map(qp.by_coordinate, (active.held, active.bounds(qp))), strict=True):
-        x = jnp.where(held, bound, x)
-    lower = jnp.where(qp.below == jnp.inf, qp.lower, -jnp.inf)
-    upper = jnp.where(qp.above == jnp.inf, qp.upper, jnp.inf)
-    for low, high in zip(*map(qp.by_coordinate, (lower, upper)), strict=True):
-        x = jnp.clip(x, low, high)
-    return x
-
-
 def step_bytes(qp: QP) -> int:
     """The workspace of a Newton step: the weighted rows, their system, its factor and inverse."""
     return (qp.matrix.size + 3 * qp.Q.size) * qp.q.dtype.itemsize
 
 
-def solve(given: QP, x0: Array, y0: Any, tol: Any, max_steps: Any) -> Answer:
-    """The solution, with no derivatives. `y0` is `None`, or the multipliers of a warm start."""
-    scaling, tol, n = Scaling.of(given), jnp.asarray(tol, x0.dtype), len(x0)
-    qp, per_row = scaling.applied(given.without_token_bounds()), scaling.rows * scaling.cost
-    x, y = x0 / scaling.columns, jnp.zeros_like(qp.lower) if y0 is None else y0 / per_row
-    numbers = jnp.concatenate([given.gradient(x0), y])
-    faults = jnp.where(
-        jnp.isfinite(given.times(jnp.ones_like(x0))) & given.is_sound, 0, jnp.inf
-    ).astype(x.dtype)
-    (invalid, largest), _ = maxima_and_sums([jnp.pad(faults, (0, n)), numbers], [])
-    status = first_status(
+def tile_width(qp: QP) -> int:
+    """How many lanes take a Newton step together."""
+    layout, n = profile(), len(qp.q)
+    width = min(layout.tile // 2, _CACHED // n**2) if layout.cheap_loops else layout.tile
+    return layout.lanes_within_memory(width, step_bytes(qp))
+
+
+def status_at_start(qp: QP, x: Array, y: Array, max_steps: Any) -> Array:
+    """`RUNNING`, unless a row is unsound, a number is not finite, or no step is allowed."""
+    numbers = jnp.concatenate([qp.gradient(x), y])
+    is_sound = jnp.isfinite(qp.times(jnp.ones_like(x))) & qp.is_sound
+    faults = jnp.pad(jnp.where(is_sound, 0, jnp.inf).astype(x.dtype), (0, len(x)))
+    (invalid, largest), _ = maxima_and_sums([faults, numbers], [])
+    return first_status(
         (invalid > 0, Status.invalid_input),
         (~(largest < jnp.inf), Status.non_finite),
         (max_steps <= 0, Status.step_limit),
     )
-    force, reach = _usual_sizes(qp)
-    qp, cap = qp.without_idle_rows(reach), _HEADROOM * force
+
+
+def solve(given: QP, x0: Array, y0: Any, tol: Any, max_steps: Any) -> Answer:
+    """The solution, with no derivatives. `y0` is `None`, or the multipliers of a warm start."""
+    scaling, tol = Scaling.of(given), jnp.asarray(tol, x0.dtype)
+    qp, per_row = scaling.applied(given.without_token_bounds()), scaling.rows * scaling.cost
+    x, y = x0 / scaling.columns, jnp.zeros_like(qp.lower) if y0 is None else y0 / per_row
+    status = status_at_start(given, x0, y, max_steps)
+    force, reach = usual_sizes(qp)
+    qp, cap = qp.without_idle_rows(reach), HEADROOM * force
     walls = Walls.of(qp, Pins.of(qp))
     # ADMM's factor is shared by all the lanes, so its penalty is free only where there is no `Q`.
     scale, cut = jnp.where(jnp.trace(qp.Q) != 0, 1, force / reach / 16), walls.capped(qp, cap)
@@ -253,19 +203,16 @@ def solve(given: QP, x0: Array, y0: Any, tol: Any, max_steps: Any) -> Answer:
     zero, count, rho = jnp.zeros_like(cap), jnp.int32(0), jnp.minimum(scale, force / reach)
     none = ActiveSet(jnp.zeros(y.shape, bool), jnp.zeros(y.shape, jnp.int8))
     blank = Answer(x, y, status, zero + jnp.inf, count, cap, none, None, zero, jnp.zeros_like(qp.Q))
-    x, y, z = _guess(cut, x, y, scale, y0 is not None)
+    x, y, z = guess(cut, x, y, scale, y0 is not None)
     start = _Walk(x, y, z, rho / third_of_digits(x), zero, cap, count, count, blank)
 
     def step(now: _Walk) -> tuple[Array, _Walk]:
         new = _newton_step(qp, walls, reach, now, tol, max_steps)
         return new.answer.status == RUNNING, new
 
-    layout = profile()
-    width = min(layout.tile // 2, _CACHED // n**2) if layout.cheap_loops else layout.tile
-    width = layout.lanes_within_memory(width, step_bytes(qp))
-    found = while_wanted(step, status == RUNNING, start, width).answer
+    found = while_wanted(step, status == RUNNING, start, tile_width(qp)).answer
     x = jnp.where(
-        found.steps > 0, _snap_to_bounds(given, found.active, found.x * scaling.columns), x0
+        found.steps > 0, snap_to_bounds(given, found.active, found.x * scaling.columns), x0
     )
     rest = qp.q - walls.capped(qp, found.cap).q
     y = found.y + walls.pins.balancing(walls.pressed(qp, found.active), rest)

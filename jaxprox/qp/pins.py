@@ -16,6 +16,8 @@ from jaxprox.core.trees import matmul
 from jaxprox.qp.active_set import ActiveSet
 from jaxprox.qp.form import QP
 
+HEADROOM = 30  # a cost that presses on a bound is cut to this many times the usual force
+
 
 class Pins(NamedTuple):
     """`pattern` is the QP with only those rows, each with a coefficient of 1."""
@@ -71,3 +73,15 @@ class Walls(NamedTuple):
         """Which of them are held."""
         on_side = (active.side == self.sides) | (qp.lower == qp.upper)
         return active.held & (self.sides != 0) & on_side
+
+
+def snap_to_bounds(qp: QP, active: ActiveSet, x: Array) -> Array:
+    """`x` with each held row that has one coordinate, such as a bound, met to the last digit."""
+    x = Pins.of(qp).placed(active.held, active.bounds(qp), x)
+    for held, bound in zip(*map(qp.by_coordinate, (active.held, active.bounds(qp))), strict=True):
+        x = jnp.where(held, bound, x)
+    lower = jnp.where(qp.below == jnp.inf, qp.lower, -jnp.inf)
+    upper = jnp.where(qp.above == jnp.inf, qp.upper, jnp.inf)
+    for low, high in zip(*map(qp.by_coordinate, (lower, upper)), strict=True):
+        x = jnp.clip(x, low, high)
+    return x

@@ -5,7 +5,7 @@ with an error of `tol` is exact for data that differ by `tol` in each entry (Oet
 1964).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -43,7 +43,13 @@ def _blur(qp: QP, weights: Array, forces: Array, terms: Array, length: Array) ->
 
 
 def measure_errors(
-    qp: QP, pins: Pins, active: ActiveSet, rho: Array, found: Corrected, usual: Array
+    qp: QP,
+    pins: Pins,
+    active: ActiveSet,
+    rho: Array,
+    found: Corrected,
+    usual: Array,
+    curving: Any = 0,
 ) -> Errors:
     """How far `found` is from a solution with this active set. `usual` is the size of the bounds.
 
@@ -51,7 +57,8 @@ def measure_errors(
       misses, so `Σ|y|·miss` is also measured against the objective's terms.
     - `gradient`: each entry of `Qx + q + Cᵀy` over that of `|Q||x| + |q| + |C|ᵀ|y|`. That proves
       little in a long valley. The last Newton step points along the valley, if there is one, so
-      the gain of an exact step along it must be small too.
+      the gain of an exact step along it must be small too. `curving` is what any terms that are
+      not polyhedral add to the curvature along that step.
 
     An entry whose terms are all zero has only rounding, so that much is forgiven first.
     """
@@ -88,7 +95,7 @@ def measure_errors(
     )
     stiffness = ratio(force, jnp.maximum(reach, epsilon(x) * first))
     stiffness = jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1)
-    bent = abs(bent + stiff) + epsilon(x) * length * stiffness
+    bent = abs(bent + stiff + curving) + epsilon(x) * length * stiffness
     energy = abs(bend) + linear + floor + rounding(work + every)
     fall = jnp.maximum(abs(fall) - (qp.root is None) * epsilon(x) * blurred / 4, 0)
     gain = ratio(fall, jnp.sqrt(bent) * jnp.sqrt(GAIN * energy))
