@@ -43,6 +43,10 @@ class ActiveSet(NamedTuple):
     side: Array  # −1, 0 or 1
 
     @staticmethod
+    def none(rows: int) -> "ActiveSet":
+        return ActiveSet(jnp.zeros(rows, bool), jnp.zeros(rows, jnp.int8))
+
+    @staticmethod
     @jax.jit
     def at(qp: QP, z: Array, y: Array, rho: Any) -> "ActiveSet":
         low, high = y + rho * (z - qp.lower), y + rho * (z - qp.upper)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.tolerances import half_digits, most_digits, third_of_digits
-from jaxprox.core.trees import stop_gradient
+from jaxprox.core.trees import Linear, stop_gradient
 from jaxprox.qp.active_set import correct_to_bounds
 from jaxprox.qp.form import QP
 from jaxprox.qp.method import Answer
@@ -22,6 +22,18 @@ from jaxprox.qp.pins import Pins
 from jaxprox.runtime.krylov import least_squares
 from jaxprox.runtime.reductions import max_abs
 from jaxprox.runtime.tiles import rarely
+
+MOST_CORRECTIONS = 100
+
+
+def or_least_squares(found: Array, last_step: Array, product: Linear, rhs: Array, n: int) -> Array:
+    """`found` if its corrections have settled, and else the least-squares answer of the system."""
+
+    def slowly() -> Array:
+        scale = max_abs(rhs)
+        return scale * least_squares(product, rhs / scale, most_digits(rhs), 40 * n + 200)[0]
+
+    return rarely(last_step > third_of_digits(rhs), slowly, found)
 
 
 def _solve_system(qp: QP, answer: Answer, rhs: Array) -> Array:
@@ -42,13 +54,8 @@ def _solve_system(qp: QP, answer: Answer, rhs: Array) -> Array:
     system = qp._replace(q=-top, target=None if qp.root is None else jnp.zeros_like(qp.target))
     start, goal = (jnp.zeros_like(top), jnp.zeros_like(bottom)), 4 * most_digits(rhs)
     found = correct_to_bounds(
-        system, active.on_held, answer.rho, answer.inverse, bottom, start, goal, 100
+        system, active.on_held, answer.rho, answer.inverse, bottom, start, goal, MOST_CORRECTIONS
     )
-
-    def slowly() -> Array:
-        own = jnp.concatenate([top, bottom])
-        product, scale = functools.partial(_product, qp, active.held), max_abs(own)
-        return scale * least_squares(product, own / scale, most_digits(rhs), 40 * n + 200)[0]
 
     # At a vertex `dx` is only rounding, which an optimiser such as Adam would follow. A true move
     # is along the held rows, and far longer than what it does to them.
@@ -56,7 +63,8 @@ def _solve_system(qp: QP, answer: Answer, rhs: Array) -> Array:
     least = jnp.where(jnp.sum(held) >= n, most_digits(rhs), half_digits(rhs))
     is_noise = (max_abs(across) >= least * max_abs(found.x)) & (max_abs(bottom) == 0)
     dx = jnp.where(is_noise, 0, found.x)
-    both = rarely(found.size > third_of_digits(rhs), slowly, jnp.concatenate([dx, found.y]))
+    product, own = functools.partial(_product, qp, active.held), jnp.concatenate([top, bottom])
+    both = or_least_squares(jnp.concatenate([dx, found.y]), found.size, product, own, n)
     dx, dy = both[:n], jnp.where(held, both[n:], 0)
     left = jnp.where(pinned, qp.curve(dx) + qp.adjoint(dy) - rhs[:n], 0)
     return jnp.concatenate([dx, dy + pins.balancing(held, left)])

@@ -6,7 +6,7 @@ An infinite price makes a bound a constraint. So one kind of row states an equat
 a bound on `x`, and the ℓ1 or pinball term of a linear map.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -174,6 +174,30 @@ class QP(NamedTuple):
         """The gradient at zero."""
         return self.q if self.root is None else self.q - matmul(self.target, self.root)
 
+    def rows_from(self, start: int) -> "QP":
+        """Without the first rows of its matrix."""
+        names = ("matrix", "lower", "upper", "below", "above", "firmness")
+        return self._replace(**{name: getattr(self, name)[start:] for name in names})
+
+    @property
+    def constraints(self) -> tuple[Array, Array]:
+        """The lower and upper bounds that have an infinite price."""
+        lower = jnp.where(self.below == jnp.inf, self.lower, -jnp.inf)
+        return lower, jnp.where(self.above == jnp.inf, self.upper, jnp.inf)
+
+    def within_bounds(self, x: Array) -> Array:
+        """The nearest point that the copies of the identity allow."""
+        for low, high in zip(*map(self.by_coordinate, self.constraints), strict=True):
+            x = jnp.where(x < low, low, jnp.where(x > high, high, x))
+        return x
+
+    def lagrangian_of_rows(self, x: Array, y: Array) -> Array:
+        """The rows' part of the Lagrangian: a number with its derivatives in their data."""
+        past = self.times(x) - jnp.where(y > 0, self.upper, jnp.where(y < 0, self.lower, 0))
+        prices = jnp.where(y > 0, self.above, jnp.where(y < 0, -self.below, 0))
+        prices = jnp.where(jnp.isfinite(prices), prices, 0)
+        return inner(y, past) + inner(prices, jax.lax.stop_gradient(past))
+
     def magnitudes(self) -> "QP":
         """With `|Q|` and `|C|`, whose products give the size of the terms of each entry."""
         return self._replace(Q=jnp.abs(self.Q), matrix=jnp.abs(self.matrix), root=None)
@@ -214,18 +238,21 @@ class Scaling(NamedTuple):
     cost: Array
 
     @classmethod
-    def of(cls, qp: QP) -> "Scaling":
-        """Ruiz's equilibration (2001): rows get norm 1, and columns a like size in `Q` and `C`."""
-        largest = _positive(matmul(jnp.abs(qp.matrix), jnp.ones_like(qp.Q[0])))
+    def of(cls, qp: QP, pooled: Callable[[Array], Array] = lambda sizes: sizes) -> "Scaling":
+        """Ruiz's equilibration (2001): rows get norm 1, and columns a like size in `Q` and `C`.
+
+        Rows of the matrix that must share a factor, as a cone's do, get their mean from `pooled`.
+        """
+        largest = _positive(pooled(matmul(jnp.abs(qp.matrix), jnp.ones_like(qp.Q[0]))))
         squares, diagonal = (qp.matrix / largest[:, None]) ** 2, jnp.abs(jnp.diagonal(qp.Q))
 
         def sweep(_: Array, d: Array) -> Array:  # `d` holds the squares of the column factors
-            in_rows = d * matmul(1 / _positive(matmul(squares, d)), squares)
+            in_rows = d * matmul(1 / _positive(pooled(matmul(squares, d))), squares)
             sizes = d * diagonal / typical(d * diagonal) + in_rows * (len(d) / max(len(squares), 1))
             return d / _positive(sizes)
 
         d = jax.lax.fori_loop(0, _SWEEPS, sweep, jnp.ones_like(diagonal))
-        rows = jax.lax.rsqrt(_positive(matmul(squares, d))) / largest
+        rows = jax.lax.rsqrt(_positive(pooled(matmul(squares, d)))) / largest
         rows = jnp.concatenate([rows, *[jax.lax.rsqrt(d)] * qp.copies])
         return cls(jnp.sqrt(d), rows, _positive(matmul(d, diagonal) / len(d)))
 

@@ -15,9 +15,10 @@ from jaxprox.core.tolerances import half_digits
 from jaxprox.core.trees import matmul, select
 from jaxprox.qp.active_set import inverse_factor
 from jaxprox.qp.form import QP
-from jaxprox.runtime.reductions import largest_in_scale, max_abs
+from jaxprox.runtime.reductions import largest_in_scale, max_abs, maxima_and_sums
 
 _PASSES = 45
+_ROUND, _SETTLED = 6, 3e-3  # passes, and the share that a warm start moves in them once it is near
 _RELAXATION = 1.7  # ADMM is quickest over-relaxed by 1.5 to 1.8
 
 
@@ -29,6 +30,27 @@ def usual_sizes(qp: QP) -> tuple[Array, Array]:
     forces = jnp.abs(qp.cost) + jnp.abs(jnp.diagonal(qp.Q)) * reach
     prices = jnp.where(qp.above < jnp.inf, jnp.maximum(qp.below, qp.above), qp.below)
     return largest_in_scale(jnp.concatenate([forces, prices])), reach
+
+
+def penalty_scale(qp: QP, force: Array, reach: Array) -> Array:
+    """All lanes share ADMM's factor, so its penalty is free only where there is no `Q`."""
+    return jnp.where(jnp.trace(qp.Q) != 0, 1, force / reach / 16)
+
+
+def _in_full(one_pass: Callable[..., Any], start: Any, passes: int) -> Any:
+    return jax.lax.fori_loop(0, passes, one_pass, start)
+
+
+def _until_settled(one_pass: Callable[..., Any], start: Any, passes: int) -> Any:
+    """Up to as many passes, in rounds, until a round hardly moves the second of the carry."""
+
+    def one_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+        new = _in_full(one_pass, carry[0], _ROUND)
+        (move, size), _ = maxima_and_sums([new[1] - carry[0][1], new[1]], [])
+        return new, carry[1] + _ROUND, move > _SETTLED * size
+
+    first = start, 0, jnp.array(True)
+    return jax.lax.while_loop(lambda carry: carry[2] & (carry[1] < passes), one_round, first)[0]
 
 
 def guess(
@@ -46,10 +68,7 @@ def guess(
     """
     floor = half_digits(x) / 4
     crowding = min(max(len(y) / len(x), 1), 2.5)  # with more rows, more of them are active
-    firmness, passes = (
-        1.3 * crowding**1.5 * qp.firmness,
-        int(_PASSES * crowding / (1 + 3 * is_warm)),
-    )
+    firmness, passes = 1.3 * crowding**1.5 * qp.firmness, int(_PASSES * crowding)
     both = jnp.stack([firmness, 0 * firmness][: 2 if qp.root is None else 1])
     factors = jax.vmap(lambda weights: inverse_factor(qp, weights, floor))(both)
     inverse = matmul(factors[0], factors[0].T)
@@ -70,6 +89,6 @@ def guess(
     if is_warm:  # the solution of a very different problem is a worse start than zero
         moves = [max_abs(one_pass(x, (x, start))[1] - start) for start in (w, 0 * w)]
         w = jnp.where(moves[0] <= moves[1], w, 0)
-    found, w = jax.lax.fori_loop(0, passes, one_pass, (x, w))
+    found, w = (_until_settled if is_warm else _in_full)(one_pass, (x, w), passes)
     sound, part = jnp.isfinite(factors[-1, -1, -1] + found[0]), multiplier_part(w)
     return select(sound, (found, rho * part, w - part), (x, y, z))

@@ -5,7 +5,8 @@ are not yet solved. It is a step on the augmented Lagrangian, with an exact line
 (Hermans, Themelis and Patrinos 2022), so it cannot cycle.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -22,15 +23,17 @@ from jaxprox.qp.active_set import (
     multipliers,
 )
 from jaxprox.qp.form import QP, Scaling
-from jaxprox.qp.guess import guess, usual_sizes
+from jaxprox.qp.guess import guess, penalty_scale, usual_sizes
 from jaxprox.qp.pins import HEADROOM, Pins, Walls, snap_to_bounds
 from jaxprox.qp.verdict import Errors, is_ray, measure_errors, proves_infeasible
 from jaxprox.runtime.profile import profile
 from jaxprox.runtime.reductions import max_abs, maxima_and_sums, sums
 from jaxprox.runtime.tiles import while_wanted
 
+T = TypeVar("T")
+
 CORRECTIONS = 12  # the most in one Newton step; the next goes on from there
-_PATIENCE = 12  # moves of the multipliers in a row that bring no better point
+PATIENCE = 12  # moves of the multipliers in a row that bring no better point
 _CACHED = 2**17  # the numbers in the factors of the lanes that a CPU steps together
 
 
@@ -134,11 +137,11 @@ def _newton_step(
     )
     seen = measure_errors(qp, walls.pins, active, now.rho, found, reach)
     residual = jnp.maximum(seen.rows, seen.gradient)
-    stationary, pressed = residual <= tol, walls.pressed(qp, active)
+    stationary = residual <= tol
     new = _move_walk(qp, now, active, found, seen, running & ~stationary)
 
     ray, is_shifted = is_ray(qp, found.dx, seen.x) & ~has_ray, now.shift > half_digits(now.x)
-    strays = jnp.any((qp.q != given.q) & (walls.pins.tally(pressed) == 0)) & ~has_ray
+    strays = walls.strays(given, qp, active) & ~has_ray
     nudge = third_of_digits(now.x) * jnp.maximum(max_abs(seen.x), 1) * arbitrary(now.x)
     x = jnp.where(stationary & is_shifted, seen.x + nudge, new.x)
     cap = now.cap * jnp.where(strays, jnp.where(stationary | ray, HEADROOM, 1), ~ray)
@@ -152,7 +155,7 @@ def _newton_step(
         (residual <= tol, Status.stalled),  # there is no more to do, and the engine confirms it
         (has_ray & (seen.rows <= tol), Status.unbounded),
         (steps >= max_steps, Status.step_limit),
-        ((idle > _PATIENCE + n // 4) | (steps > 100 + 10 * n + m), Status.stalled),
+        ((idle > PATIENCE + n // 4) | (steps > 100 + 10 * n + m), Status.stalled),
     )
     best = old._replace(x=seen.x, y=seen.y, residual=residual, active=active, cap=now.cap)
     answer = select(better, best, old)._replace(
@@ -187,6 +190,11 @@ def status_at_start(qp: QP, x: Array, y: Array, max_steps: Any) -> Array:
     )
 
 
+def unless_idle(max_steps: Any, walk: Callable[[], T], blank: T) -> T:
+    """`walk()`. If `max_steps` is the Python number 0, that is not even compiled."""
+    return blank if isinstance(max_steps, int) and not max_steps else walk()
+
+
 def solve(given: QP, x0: Array, y0: Any, tol: Any, max_steps: Any) -> Answer:
     """The solution, with no derivatives. `y0` is `None`, or the multipliers of a warm start."""
     scaling, tol = Scaling.of(given), jnp.asarray(tol, x0.dtype)
@@ -196,24 +204,25 @@ def solve(given: QP, x0: Array, y0: Any, tol: Any, max_steps: Any) -> Answer:
     force, reach = usual_sizes(qp)
     qp, cap = qp.without_idle_rows(reach), HEADROOM * force
     walls = Walls.of(qp, Pins.of(qp))
-    # ADMM's factor is shared by all the lanes, so its penalty is free only where there is no `Q`.
-    scale, cut = jnp.where(jnp.trace(qp.Q) != 0, 1, force / reach / 16), walls.capped(qp, cap)
+    scale, cut = penalty_scale(qp, force, reach), walls.capped(qp, cap)
     if y0 is not None:
         y -= walls.pins.balancing(walls.sides * y > 0, qp.q - cut.q)
     zero, count, rho = jnp.zeros_like(cap), jnp.int32(0), jnp.minimum(scale, force / reach)
-    none = ActiveSet(jnp.zeros(y.shape, bool), jnp.zeros(y.shape, jnp.int8))
+    none = ActiveSet.none(len(y))
     blank = Answer(x, y, status, zero + jnp.inf, count, cap, none, None, zero, jnp.zeros_like(qp.Q))
-    x, y, z = guess(cut, x, y, scale, y0 is not None)
-    start = _Walk(x, y, z, rho / third_of_digits(x), zero, cap, count, count, blank)
 
     def step(now: _Walk) -> tuple[Array, _Walk]:
         new = _newton_step(qp, walls, reach, now, tol, max_steps)
         return new.answer.status == RUNNING, new
 
-    found = while_wanted(step, status == RUNNING, start, tile_width(qp)).answer
-    x = jnp.where(
-        found.steps > 0, snap_to_bounds(given, found.active, found.x * scaling.columns), x0
-    )
+    def walk() -> Answer:
+        point, pulls, rows = guess(cut, x, y, scale, y0 is not None)
+        firm = rho / third_of_digits(x)
+        start = _Walk(point, pulls, rows, firm, zero, cap, count, count, blank)
+        return while_wanted(step, status == RUNNING, start, tile_width(qp)).answer
+
+    found = unless_idle(max_steps, walk, blank)
+    snapped = snap_to_bounds(given, found.active, found.x * scaling.columns)
     rest = qp.q - walls.capped(qp, found.cap).q
-    y = found.y + walls.pins.balancing(walls.pressed(qp, found.active), rest)
-    return found._replace(x=x, y=y * per_row, scaling=scaling)
+    whole = (found.y + walls.pins.balancing(walls.pressed(qp, found.active), rest)) * per_row
+    return found._replace(x=jnp.where(found.steps > 0, snapped, x0), y=whole, scaling=scaling)

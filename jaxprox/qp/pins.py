@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from jaxprox.core.trees import matmul
@@ -26,9 +27,10 @@ class Pins(NamedTuple):
     coefficients: Array  # of each row's one coordinate, or 0 for any other row
 
     @classmethod
-    def of(cls, qp: QP) -> "Pins":
+    def of(cls, qp: QP, curved: int = 0) -> "Pins":
+        """The first `curved` rows have no bounds, and pin nothing."""
         ones, entries = jnp.ones_like(qp.Q[0]), (qp.matrix != 0).astype(qp.q.dtype)
-        lone = (matmul(entries, ones) == 1)[:, None]
+        lone = ((matmul(entries, ones) == 1) & (np.arange(len(entries)) >= curved))[:, None]
         coefficients = qp._replace(matrix=lone * qp.matrix).times(ones)
         return cls(qp._replace(matrix=lone * entries), coefficients)
 
@@ -74,14 +76,14 @@ class Walls(NamedTuple):
         on_side = (active.side == self.sides) | (qp.lower == qp.upper)
         return active.held & (self.sides != 0) & on_side
 
+    def strays(self, given: QP, cut: QP, active: ActiveSet) -> Array:
+        """Whether a cost was cut, and its coordinate has left its bound."""
+        return jnp.any((cut.q != given.q) & (self.pins.tally(self.pressed(cut, active)) == 0))
+
 
 def snap_to_bounds(qp: QP, active: ActiveSet, x: Array) -> Array:
     """`x` with each held row that has one coordinate, such as a bound, met to the last digit."""
     x = Pins.of(qp).placed(active.held, active.bounds(qp), x)
     for held, bound in zip(*map(qp.by_coordinate, (active.held, active.bounds(qp))), strict=True):
         x = jnp.where(held, bound, x)
-    lower = jnp.where(qp.below == jnp.inf, qp.lower, -jnp.inf)
-    upper = jnp.where(qp.above == jnp.inf, qp.upper, jnp.inf)
-    for low, high in zip(*map(qp.by_coordinate, (lower, upper)), strict=True):
-        x = jnp.clip(x, low, high)
-    return x
+    return qp.within_bounds(x)

@@ -30,6 +30,17 @@ class Errors(NamedTuple):
     stiffness: Array  # the size of the forces over that of `x`
 
 
+class Beyond(NamedTuple):
+    """What is known of a problem of which the QP is only a model."""
+
+    curving: Any = 0  # what its other terms add to the curvature along the last step
+    least: Any = 0  # the size that each multiplier counts as, if it comes from a prox that rounds
+    size: Any = jnp.inf  # of its objective
+
+
+_NOTHING = Beyond()
+
+
 def _blur(qp: QP, weights: Array, forces: Array, terms: Array, length: Array) -> Array:
     """How far rounding may have moved each coordinate, in a Newton system with these `weights`.
 
@@ -49,7 +60,7 @@ def measure_errors(
     rho: Array,
     found: Corrected,
     usual: Array,
-    curving: Any = 0,
+    beyond: Beyond = _NOTHING,
 ) -> Errors:
     """How far `found` is from a solution with this active set. `usual` is the size of the bounds.
 
@@ -57,8 +68,7 @@ def measure_errors(
       misses, so `Σ|y|·miss` is also measured against the objective's terms.
     - `gradient`: each entry of `Qx + q + Cᵀy` over that of `|Q||x| + |q| + |C|ᵀ|y|`. That proves
       little in a long valley. The last Newton step points along the valley, if there is one, so
-      the gain of an exact step along it must be small too. `curving` is what any terms that are
-      not polyhedral add to the curvature along that step.
+      the gain of an exact step along it must be small too.
 
     An entry whose terms are all zero has only rounding, so that much is forgiven first.
     """
@@ -68,7 +78,7 @@ def measure_errors(
     y = active.allowed(qp, y + pins.balancing(active.held, gradient + qp.adjoint(y)))
     slope, cost, dz = gradient + qp.adjoint(y), abs(qp.cost), qp.times(d)
     bound = jnp.where(active.side == 0, jnp.clip(z, qp.lower, qp.upper), active.bounds(qp))
-    own, pulls = size.curve(abs(x)) + cost, size.adjoint(abs(y))
+    own, pulls = size.curve(abs(x)) + cost, size.adjoint(jnp.maximum(abs(y), beyond.least))
     terms, forces = size.times(abs(x)) + abs(bound), own + pulls
     (reach, first, force, strongest, net), (every, linear, bend) = maxima_and_sums(
         [x, found.first, own, forces, jnp.where(pinned, 0, abs(gradient) + cost)],
@@ -95,8 +105,8 @@ def measure_errors(
     )
     stiffness = ratio(force, jnp.maximum(reach, epsilon(x) * first))
     stiffness = jnp.where((stiffness > 0) & (stiffness < jnp.inf), stiffness, 1)
-    bent = abs(bent + stiff + curving) + epsilon(x) * length * stiffness
-    energy = abs(bend) + linear + floor + rounding(work + every)
+    bent = abs(bent + stiff + beyond.curving) + epsilon(x) * length * stiffness
+    energy = jnp.minimum(abs(bend) + linear + floor + rounding(work + every), beyond.size)
     fall = jnp.maximum(abs(fall) - (qp.root is None) * epsilon(x) * blurred / 4, 0)
     gain = ratio(fall, jnp.sqrt(bent) * jnp.sqrt(GAIN * energy))
     rows = jnp.maximum(rows, jnp.where(force > 0, _GAP_SHARE * ratio(gap, energy), 0))
