@@ -6,6 +6,7 @@ from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, parameter
@@ -177,10 +178,12 @@ class SecondOrderCone(Set):
 
     def _project(self, v: Array) -> Array:
         """Outside the cone and its negative, the nearest point is on the ray above `v`."""
-        height, radius = v[0], norms(v.at[0].set(0), WHOLE)
-        direction = (v / jnp.where(radius > 0, radius, 1)).at[0].set(1)
-        on_ray = jnp.where(radius <= -height, 0, (height + radius) / 2) * direction
-        return jnp.where((radius <= height) & (height > 0), v, on_ray)
+        is_first = np.arange(len(v)) == 0
+        height, radius = v[0], norms(jnp.where(is_first, 0, v), WHOLE)
+        inside = (radius <= height) & (height > 0)
+        level = jnp.where(inside, height, jnp.where(radius <= -height, 0, (height + radius) / 2))
+        share = jnp.where(inside, 1, level / jnp.where(radius > 0, radius, 1))
+        return jnp.where(is_first, level, share * v)
 
     def _contains(self, v: Array) -> Array:
         return norms(v.at[0].set(0), WHOLE) <= v[0] * (1 + slack(v))
