@@ -24,6 +24,7 @@ LAYERS = [
     "runtime",
     "qp",
     "losses penalties",
+    "convex",
     "solvers",
     "engine",
     "subsets",

@@ -7,31 +7,35 @@ call is traced, so those cannot change the answer.
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import PyTree
 
 from jaxprox.core.component import behaves_as
 from jaxprox.core.trees import is_complex, is_real_vector, size
 from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.checkpoint import Resumable
+from jaxprox.engine.convex import ByNewton
 from jaxprox.engine.method import Method
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.quadratic import ByQP
 from jaxprox.engine.solution import Solution
 from jaxprox.losses.base import Loss
 from jaxprox.losses.linear import LinearModel
+from jaxprox.losses.operators import Operator
 from jaxprox.losses.residuals import MOST_PARAMETERS, Residuals
 from jaxprox.penalties.base import Penalty
 from jaxprox.penalties.combining.sums import is_constraining
 from jaxprox.penalties.constraints.affine import Affine
 from jaxprox.penalties.constraints.polyhedron import Polyhedron
+from jaxprox.runtime.programs import program
 from jaxprox.solvers.auto import Auto
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.second_order.levenberg_marquardt import LevenbergMarquardt
 from jaxprox.solvers.second_order.projected_lbfgs import ProjectedLBFGS, takes_lbfgs
 
 _AUTO, _FITTER = Auto(), LevenbergMarquardt()  # building a solver takes a millisecond
-# The QP solver holds dense rows, and factors a matrix with a row for each coordinate at each step.
-QP_COORDINATES, QP_ROWS = 512, 2**14
+# The dense methods store their rows, and at each step factor a matrix with a row for each entry.
+DENSE_COORDINATES, DENSE_ROWS = 512, 2**14
 
 
 def choose_solver(
@@ -77,34 +81,54 @@ def _is_quadratic_program(problem: Problem) -> bool:
     if not (loss.has_matrix_form and is_real_vector(x)):
         return False
     terms = penalty.summands
-    if len(x) > QP_COORDINATES or not all(h.is_polyhedral for h in terms):
+    if len(x) > DENSE_COORDINATES or not all(h.is_polyhedral for h in terms):
         return False
     has_rows = not penalty.has_prox or any(isinstance(h, Polyhedron | Affine) for h in terms)
-    few = sum(getattr(getattr(h, "K", x), "shape", (0,))[0] for h in terms) <= QP_ROWS
+    few = sum(getattr(getattr(h, "K", x), "shape", (0,))[0] for h in terms) <= DENSE_ROWS
     return few and (has_rows or is_constraining(penalty) and not isinstance(loss, LinearModel))
 
 
-def route(problem: Problem, start: Any = None, resumed: Resumable | None = None) -> Method:
-    """The method of `minimize`: the QP solver if it applies, and otherwise the solver's trials.
+@program
+def _linked_rows(penalty: Penalty, x: PyTree) -> int:
+    """It is a `program` so that it is traced once for each shape."""
+    return sum(size(link.image(x)) for link in penalty.split().links)
 
-    `start` is the user's `x0`, whose multipliers the QP solver can use. Some options need trials.
+
+def _is_dense_sum(problem: Problem) -> bool:
+    """Whether it is a convex sum with no prox, of moderate size, whose matrices are stored."""
+    penalty, x = problem.penalty, problem.x0
+    if penalty.has_prox or not penalty.convex or size(x) > DENSE_COORDINATES:
+        return False
+    parts = jax.tree.leaves(penalty, is_leaf=lambda part: isinstance(part, Operator))
+    is_stored = not any(isinstance(part, Operator) for part in parts)
+    return is_stored and _linked_rows(penalty, x) <= DENSE_ROWS
+
+
+def route(problem: Problem, start: Any = None, resumed: Resumable | None = None) -> Method:
+    """The method of `minimize`: a dense one if it applies, and otherwise the solver's trials.
+
+    `start` is the user's `x0`, whose multipliers a dense method can use. Some options need trials.
     If that is all that stands in the QP solver's way, this warns.
     """
     options, trials = problem.options, resumed or Method()
-    if not (options.is_default and _is_quadratic_program(problem)):
-        return trials
+    duals = start._duals if isinstance(start, Solution) else None
+    duals = duals if eqx.is_array(duals) else None
     needs_trials = {
         "trace=True": options.trace_length,
         "keep_best=True": options.keep_best,
         "A checkpoint": resumed is not None,
         "This stop": not options.test.is_checked,
     }
-    if option := next((name for name, is_set in needs_trials.items() if is_set), None):
+    option = next((name for name, is_set in needs_trials.items() if is_set), None)
+    if not options.is_default:
+        return trials
+    if not _is_quadratic_program(problem):
+        by_newton = not (options.trace_length or resumed) and _is_dense_sum(problem)
+        return ByNewton(duals) if by_newton else trials
+    if option:
         name = type(problem.solver).__name__
         warn_caller(
             f"{option} takes this quadratic program from the QP solver to {name}, which has no "
             f"certificates and may give no duals. To accept that, pass solver=Auto({name}())."
         )
-        return trials
-    duals = start._duals if isinstance(start, Solution) else None
-    return ByQP(duals if eqx.is_array(duals) else None)
+    return trials if option else ByQP(duals)

@@ -86,8 +86,8 @@ class Solution(Stored):
         checkpoint: The state to go on from, if `resumable=True` asked for it.
         aux: What else the loss returned at `x`, with `has_aux=True`.
         duals: A multiplier for each term of the penalty, in the order written, if the method is
-            `"QP"` or the penalty is one convex set. It has an entry for each row of a term that has
-            rows, and is shaped like `x` for any other: `∇f + Σ Kᵀy = 0`.
+            `"QP"` or `"Newton"`, or the penalty is one convex set. It has an entry for each row of
+            a term that has rows, and is shaped like `x` for any other: `∇f + Σ Kᵀy = 0`.
     """
 
     x: PyTree

@@ -6,9 +6,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxprox.convex.derivative import attach_derivatives
+from jaxprox.convex.form import Form
+from jaxprox.convex.method import solve
 from jaxprox.core.component import static
-from jaxprox.core.tolerances import half_digits, rounding
-from jaxprox.core.trees import epsilon, from_reals, ratio, select, size, to_reals
+from jaxprox.core.status import Status
+from jaxprox.core.tolerances import half_digits, most_digits, rounding
+from jaxprox.core.trees import epsilon, from_reals, ratio, select, size, stop_gradient, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
 from jaxprox.runtime.reductions import all_finite, largest_in_scale, max_abs
@@ -16,11 +20,10 @@ from jaxprox.runtime.tiles import rarely
 from jaxprox.solvers.base import State, require
 from jaxprox.solvers.parts.line_search import probed_start
 from jaxprox.solvers.splitting.base import Splitting, value_and_infeasibility
-from jaxprox.solvers.splitting.multipliers import refine_by_newton
 from jaxprox.solvers.splitting.terms import Terms
 
 # The most coordinates for a dense Newton system, and the iterations that most problems need fewer
-# than.
+# than. Newton's method then gets as many steps.
 _NEWTON_SIZE, _NEWTON_AFTER = 2048, 200
 _REFLECTION = 0.5  # the most that a map of this kind allows
 
@@ -60,8 +63,8 @@ class PrimalDual(Splitting):
     far `x` and `y` have moved, so there is no step to tune.
 
     Args:
-        newton: Whether a slow run goes on by Newton steps on an augmented Lagrangian, which solve
-            a dense system in `x`. The default is to do so for up to 2,048 coordinates.
+        newton: Whether a slow run hands its point to the Newton method for dense sums, and goes
+            on from the result. The default is to do so for up to 2,048 coordinates.
     """
 
     newton: bool | None = static(default=None)
@@ -211,15 +214,19 @@ def _shares(memory: _Memory) -> list[Array]:
 
 def _jump_by_newton(terms: Terms, state: State) -> _Memory:
     """The memory restarted at the result of Newton's method, which is next due thrice as late."""
-    memory, shares = state.memory, _shares(state.memory)
+    memory, every = state.memory, (terms.direct, *terms.links)
     at = _Iterate(to_reals(state.x), to_reals(state.gradient), memory.duals)
     aim = at.v - memory.step * (at.gradient + terms.pull(at.duals))
     normal = (aim - terms.direct.prox(aim, memory.step)) / memory.step
-    weights = [1 / memory.step, *(share / memory.step for share in shares)]
-    v, duals, _ = refine_by_newton(terms, at.v, [normal, *at.duals], weights, 10 * epsilon(at.v))
-    found = _Iterate(v, terms.value_and_grad(v)[1], duals[1:])
+    form, places = Form.of(terms.smooth, state.x, every)
+    pairs = sorted(zip(places, [normal, *at.duals], strict=True), key=lambda pair: pair[0].start)
+    y = jnp.concatenate([own for _, own in pairs])
+    answer = solve(*stop_gradient((form, at.v, y)), most_digits(y) / 2, _NEWTON_AFTER)
+    v, y = attach_derivatives(form, answer)
+    found = _Iterate(v, terms.value_and_grad(v)[1], [y[own] for own in places[1:]])
+    is_better = all_finite(found) & (answer.status <= Status.stalled.value)
     memory = memory._replace(newton_at=3 * memory.newton_at)
-    return select(all_finite(found), _restart_at(memory, found), memory)
+    return select(is_better, _restart_at(memory, found), memory)
 
 
 class ThreeOperator(PrimalDual):

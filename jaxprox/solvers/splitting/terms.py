@@ -1,6 +1,5 @@
 """A problem as the splitting methods see it: terms on real vectors, each with a prox."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +7,9 @@ import jax.numpy as jnp
 import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
-from jaxprox.core.trees import Linear, from_reals, to_reals
+from jaxprox.convex.terms import Term
+from jaxprox.core.trees import from_reals, to_reals
 from jaxprox.losses.base import Loss, as_loss
-from jaxprox.losses.lanczos import spectral_radius
 from jaxprox.losses.nonsmooth import NoLoss, OnResiduals
 from jaxprox.losses.operators import Operator
 from jaxprox.penalties.base import Link, Penalty, Split
@@ -77,44 +76,6 @@ def balance_rows(penalty: Penalty, x: PyTree) -> Penalty:
 
     found = [units(link) for link in penalty.split().links]
     return Balanced(penalty, found) if jax.tree.leaves(found) else penalty
-
-
-class Term(NamedTuple):
-    """`penalty(forward(v))`. `like` has the penalty's own shapes and types."""
-
-    penalty: Penalty
-    like: PyTree
-    forward: Callable[[Array], Array]
-    times: Linear  # the linear part of `forward`
-    adjoint: Linear
-    is_identity: bool
-
-    @classmethod
-    def of(cls, link: Link, x: PyTree) -> "Term":
-        def forward(v: Array) -> Array:
-            return to_reals(link.image(from_reals(v, x)))
-
-        def times(v: Array) -> Array:
-            return jax.jvp(forward, (jnp.zeros_like(v),), (v,))[1]
-
-        def adjoint(y: Array) -> Array:
-            return jax.vjp(forward, jnp.zeros_like(to_reals(x)))[1](y)[0]
-
-        like = otu.tree_zeros_like(jax.eval_shape(link.image, x))
-        return cls(link.penalty, like, forward, times, adjoint, link.forward is None)
-
-    def value(self, u: Array) -> Array:
-        return self.penalty(from_reals(u, self.like))
-
-    def prox(self, u: Array, step: Array) -> Array:
-        return to_reals(self.penalty.prox(from_reals(u, self.like), step))
-
-    def norm(self, v: Array) -> Array:
-        """A bound on `‖K‖`, and never zero."""
-        if self.is_identity:
-            return jnp.ones((), v.dtype)
-        square = 1.02 * spectral_radius(lambda u: self.adjoint(self.times(u)), v)
-        return jnp.sqrt(jnp.where(square == 0, 1, square))
 
 
 class Terms(NamedTuple):
