@@ -5,6 +5,7 @@ nav:
   - Which solver?: solvers.md
   - Losses, penalties and sets: penalties.md
   - Quadratic programs: qp.md
+  - Cones and other convex sums: cones.md
   - Many starts: multistart.md
   - Fitting a model: fits.md
   - Best subset: subset.md
