@@ -1,8 +1,8 @@
 """Solves as layers: the value and the gradients in all parameters, beside other libraries.
 
-python bench/layers.py [--only shared own portfolio others memory lasso]
+python bench/layers.py [--only shared own portfolio others cones rollout memory lasso]
 
-The QPs are in float32. A peer gets the loosest tolerance at which its `x` is within 3e-4 of
+The layers are in float32. A peer gets the loosest tolerance at which its `x` is within 3e-4 of
 Clarabel's on the first lanes, or if there is none, the one at which it is nearest.
 """
 
@@ -14,7 +14,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from helpers import lasso_layer, qp_peers
+from helpers import cone_layers, lasso_layer, qp_peers, rollout
 from helpers.harness import geometric_mean, print_machine, print_table, race, timed
 
 import jaxprox as jp
@@ -57,9 +57,11 @@ def measured(job: Callable[[], Any], exact: np.ndarray) -> tuple[float, float]:
     return seconds, float(np.nan_to_num(abs(x[:CHECKED] - exact).max(), nan=np.inf))
 
 
-def tuned(make: Callable[[float], Any], axes: Any, data: Any, exact: np.ndarray) -> tuple[Any, ...]:
-    tried = []
-    for tol in (1e-3, 1e-4, 1e-5, 1e-6):
+def tuned(
+    make: Callable[[float], Any], axes: Any, data: Any, exact: np.ndarray, most_digits: int = 6
+) -> tuple[Any, ...]:
+    tried, tols = [], [10.0**-digits for digits in range(3, most_digits + 1)]
+    for tol in tols:
         job = functools.partial(training(make(tol), axes), data)
         tried.append((job, *measured(job, exact)))
         if tried[-1][2] <= ACCURACY:
@@ -75,11 +77,13 @@ def references(data: Any, axes: Any) -> np.ndarray:
     return np.array([qp_peers.clarabel(*lane) for lane in lanes])
 
 
-def beside_qpax(name: Any, mine: Any, peer: Any, axes: Any, data: Any, exact: Any) -> list[Any]:
+def beside_peer(
+    name: Any, mine: Any, peer: Any, axes: Any, data: Any, exact: Any, most_digits: int = 6
+) -> list[Any]:
     job = functools.partial(training(mine, axes), data)
     first, error = measured(job, exact)
-    other, other_first, other_error = tuned(peer, axes, data, exact)
-    times = [seconds for seconds, _ in race({"ours": job, "qpax": other}, 5).values()]
+    other, other_first, other_error = tuned(peer, axes, data, exact, most_digits)
+    times = [seconds for seconds, _ in race({"ours": job, "peer": other}, 5).values()]
     errors = f"{error:.0e} / {other_error:.0e}"
     return [
         name,
@@ -95,7 +99,7 @@ def plain(shared: bool) -> Iterator[list[Any]]:
     axes = IN_Q if shared else (0,) * 6
     for sizes in SHARED if shared else OWN:
         data = random_qps(*sizes, shared)
-        yield beside_qpax(sizes, ours, qp_peers.qpax, axes, data, references(data, axes))
+        yield beside_peer(sizes, ours, qp_peers.qpax, axes, data, references(data, axes))
 
 
 def portfolio(C: Any, mu: Any, held: Any, cost: Any) -> jax.Array:
@@ -123,7 +127,7 @@ def portfolios() -> Iterator[list[Any]]:
         def peer(tol: float, n: int = n) -> Any:
             return lambda *given: qp_peers.qpax(tol)(*lifted(*given))[:n]
 
-        yield beside_qpax((n, lanes), portfolio, peer, (None, 0, 0, None), data, exact)
+        yield beside_peer((n, lanes), portfolio, peer, (None, 0, 0, None), data, exact)
 
 
 def others() -> Iterator[list[Any]]:
@@ -146,6 +150,18 @@ def others() -> Iterator[list[Any]]:
             yield row
 
 
+def cones() -> Iterator[list[Any]]:
+    import moreau.jax  # noqa: F401
+
+    jax.config.update("jax_enable_x64", False)  # which Moreau has switched on
+    for layer in cone_layers.layers():
+        exact = np.array([cone_layers.clarabel(layer.lane(i)) for i in range(CHECKED)])
+        peer = functools.partial(cone_layers.moreau, layer)
+        *row, ratio = beside_peer(layer.name, layer.ours, peer, layer.axes, layer.data, exact, 9)
+        program = training(layer.ours, layer.axes).lower(layer.data).compile()
+        yield [*row, program.as_text().count(" fusion("), ratio]
+
+
 def memory() -> Iterator[tuple[int, float]]:
     for steps in (10, 10**5):
         step = training(functools.partial(ours, max_steps=steps), IN_Q)
@@ -154,7 +170,7 @@ def memory() -> Iterator[tuple[int, float]]:
 
 
 def main() -> None:
-    parts = ("shared", "own", "portfolio", "others", "memory", "lasso")
+    parts = ("shared", "own", "portfolio", "others", "cones", "rollout", "memory", "lasso")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     only = parser.parse_args().only
@@ -167,6 +183,13 @@ def main() -> None:
     if "others" in only:
         names = ["jaxprox", "jaxopt's OSQP", "Moreau", "cvxpylayers"]
         print_table(["Sizes", "Matrices", *(f"{name}, ms (error)" for name in names)], others())
+    if "cones" in only:
+        names = ["jaxprox, ms", "Moreau, ms", *header[2:4], "Kernels", "Over Moreau"]
+        ratios = [row[-1] for row in print_table(["128 layers", *names], cones())]
+        print(f"Geometric mean {geometric_mean(ratios):.1f}, worst {min(ratios):.1f}")
+    if "rollout" in only:
+        names = ["Cold, ms", "Warm, ms", "First calls, s", "Newton steps", "Warm over cold"]
+        print_table(["Limits", "Rollouts", *names], rollout.rows())
     if "memory" in only:
         print_table(["max_steps", "Memory of a QP layer's gradient, MiB"], memory())
     if "lasso" in only:
