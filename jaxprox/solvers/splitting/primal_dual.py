@@ -11,10 +11,11 @@ from jaxprox.convex.form import Form
 from jaxprox.convex.method import solve
 from jaxprox.core.component import static
 from jaxprox.core.status import Status
-from jaxprox.core.tolerances import half_digits, most_digits, rounding
+from jaxprox.core.tolerances import half_digits, rounding
 from jaxprox.core.trees import epsilon, from_reals, ratio, select, size, stop_gradient, to_reals
 from jaxprox.losses.base import Loss, as_loss
 from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.sparsity.separable import Zero
 from jaxprox.runtime.reductions import all_finite, largest_in_scale, max_abs
 from jaxprox.runtime.tiles import rarely
 from jaxprox.solvers.base import State, require
@@ -214,16 +215,21 @@ def _shares(memory: _Memory) -> list[Array]:
 
 def _jump_by_newton(terms: Terms, state: State) -> _Memory:
     """The memory restarted at the result of Newton's method, which is next due thrice as late."""
-    memory, every = state.memory, (terms.direct, *terms.links)
+    memory = state.memory
     at = _Iterate(to_reals(state.x), to_reals(state.gradient), memory.duals)
     aim = at.v - memory.step * (at.gradient + terms.pull(at.duals))
     normal = (aim - terms.direct.prox(aim, memory.step)) / memory.step
-    form, places = Form.of(terms.smooth, state.x, every)
-    pairs = sorted(zip(places, [normal, *at.duals], strict=True), key=lambda pair: pair[0].start)
+    # No term for a direct `Zero`, which would only add rows.
+    first = int(isinstance(terms.direct.penalty, Zero) and bool(terms.links))
+    form, places = Form.of(terms.smooth, state.x, (terms.direct, *terms.links)[first:])
+    pairs = sorted(
+        zip(places, [normal, *at.duals][first:], strict=True), key=lambda pair: pair[0].start
+    )
     y = jnp.concatenate([own for _, own in pairs])
-    answer = solve(*stop_gradient((form, at.v, y)), most_digits(y) / 2, _NEWTON_AFTER)
+    tol = Splitting.own_tolerances[8 * y.dtype.itemsize] / 4
+    answer = solve(*stop_gradient((form, at.v, y)), tol, _NEWTON_AFTER)
     v, y = attach_derivatives(form, answer)
-    found = _Iterate(v, terms.value_and_grad(v)[1], [y[own] for own in places[1:]])
+    found = _Iterate(v, terms.value_and_grad(v)[1], [y[own] for own in places[1 - first :]])
     is_better = all_finite(found) & (answer.status <= Status.stalled.value)
     memory = memory._replace(newton_at=3 * memory.newton_at)
     return select(is_better, _restart_at(memory, found), memory)
