@@ -14,7 +14,8 @@ import numpy as np
 import jaxprox as jp
 
 N, ROWS = 8, 24
-FAMILIES = ["table", "function", "sum", "l0 sum"]
+FAMILIES = ["table", "function", "sum", "curved sum", "l0 sum"]
+WITH_ROWS = ("sum", "curved sum")
 TWISTS = ["plain", "huge cost", "masks", "huge bound", "far", "zero", "parallel", "small penalty"]
 COTANGENT = np.cos(np.arange(N))
 
@@ -42,7 +43,7 @@ def draw(family, twist, seed):
     x *= (np.arange(N) > 3) * (twist != "zero")
     lam = np.full(N, 10 ** rng.uniform(-3, -2) if twist == "small penalty" else rng.uniform(0.2, 1))
     force = lam * np.where(x == 0, rng.uniform(-0.8, 0.8, N), np.sign(x)) - pressed * 2 * lam
-    y = rng.uniform(0.1, 1, 3) * [1, 0, 0] * (family == "sum" and twist != "zero")
+    y = rng.uniform(0.1, 1, 3) * [1, 0, 0] * (family in WITH_ROWS and twist != "zero")
     slopes = -np.linalg.lstsq(A.T, force + y @ G)[0]
     noise = rng.normal(size=ROWS) / 3
     slopes += noise - A @ np.linalg.lstsq(A, noise)[0]
@@ -69,6 +70,9 @@ def solve(family, A, b, lam, lower, upper, G, h):
         return jp.minimize(loss, jp.L0(max_nonzero=6) + jp.Affine(G[:2], h[:2]))
     if family == "sum":  # a QP, but for a splitting method
         return jp.minimize(loss, penalty + jp.Box(upper=h).of(G), solver=jp.PrimalDual())
+    if family == "curved sum":  # each inequality as the near side of a ball, on a line
+        r = abs(h) + 10
+        return jp.minimize(loss, penalty + jp.Ball(1.0).blockwise(1).of(G / r[:, None], h / r - 1))
     return jp.minimize(loss, penalty)
 
 
@@ -100,7 +104,7 @@ def judge(fit, x, status, slope, wide):
     d, left = x - fit.x, A @ fit.x - b
     gap = left @ A @ d + np.sum((A @ d) ** 2) / 2 + lam @ (abs(x) - abs(fit.x))
     scale = np.sum(left[: ROWS - N] ** 2) + lam @ size
-    broken = fit.family == "sum" and np.any(G @ x - h > error * abs(G) @ size)
+    broken = fit.family in WITH_ROWS and np.any(G @ x - h > error * abs(G) @ size)
     if not abs(gap) <= error * scale or broken:
         return "false"
     free = np.linalg.svd(fit.held)[2][len(fit.held) :].T

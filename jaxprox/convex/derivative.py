@@ -37,7 +37,7 @@ def _product(qp: QP, face: Face, v: Array) -> Array:
 
 def _solve_system(qp: QP, face: Face, inverse: Array, rhs: Array) -> Array:
     top, bottom = jnp.split(rhs, [len(qp.q)])
-    system = qp._replace(q=face.rho * (qp.adjoint(bottom) - top), root=None)
+    system = qp._replace(q=face.rho * (qp.adjoint(bottom) - top))
     start, goal = (jnp.zeros_like(top), jnp.zeros_like(bottom)), 4 * most_digits(rhs)
     found = correct_to_bounds(
         system, face.misses, face.rho, inverse, bottom, start, goal, MOST_CORRECTIONS

@@ -24,8 +24,12 @@ from jaxprox.qp.pins import Walls
 from jaxprox.runtime.profile import profile
 
 
+def _has_matrices(loss: Loss, x: PyTree) -> bool:
+    return loss.has_matrix_form and is_real_vector(x)
+
+
 class Smooth(NamedTuple):
-    """`loss(columns·x)/cost` of a real vector, for a loss with no stored matrices.
+    """`loss(columns·x)/cost` of a real vector, for a loss that is more than `Q` and `q`.
 
     Its gradient is clipped to `limits`, which is how the cost of a mask is cut.
     """
@@ -71,10 +75,12 @@ class Form(NamedTuple):
         v = to_reals(x)
         stacks, matrix, curved = stacked(terms, v)
         every = [Rows(matrix), *blocks]
-        is_stored = loss.has_matrix_form and is_real_vector(x)
-        none = jnp.zeros((len(v), len(v)), v.dtype), jnp.zeros_like(v)
-        Q, q, *fit = loss.matrix_form() if is_stored else none
-        form = cls(QP.of(Q, q, every, *fit), stacks, None if is_stored else Smooth(loss, x))
+        Q, q, is_whole = jnp.zeros((len(v), len(v)), v.dtype), jnp.zeros_like(v), False
+        if _has_matrices(loss, x):
+            Q, q, root, _ = loss.matrix_form()
+            is_whole = root is None
+        # Least squares gives its own gradient, which keeps the digits that `Q` has lost.
+        form = cls(QP.of(Q, q, every), stacks, None if is_whole else Smooth(loss, x))
         return form, curved + places(every, len(v))[1:]
 
     @property
@@ -131,7 +137,9 @@ class Form(NamedTuple):
         """The QP whose objective has the gradient of `f` at `x`, and its Hessian or else `Q`."""
         if self.smooth is None:
             return self.qp
-        Q = self.smooth.hessian(self.qp.within_bounds(x)) if Q is None else Q
+        if Q is None:
+            is_stored = _has_matrices(*self.smooth[:2])
+            Q = self.qp.Q if is_stored else self.smooth.hessian(self.qp.within_bounds(x))
         return self.qp._replace(Q=Q, q=self.gradient(x) - matmul(x, Q))
 
     def multipliers(self, z: Array, y: Array, rho: Any) -> Array:

@@ -90,7 +90,7 @@ class _Here(NamedTuple):
 
 def _whole_step(form: Form, pins: Pins, usual: Sizes, now: _Walk, here: _Here, goal: Array) -> Seen:
     """The solution of the linearised conditions, with its errors."""
-    system, misses = here.qp._replace(q=here.slope, root=None), here.face.misses
+    system, misses = here.qp._replace(q=here.slope), here.face.misses
     origin, none = (now.x, here.y), (jnp.zeros_like(now.x), jnp.zeros_like(here.y))
     found = correct_to_bounds(
         system,
@@ -192,7 +192,9 @@ def _newton_step(
     strays = walls.strays(given.qp, form.qp, active) & ~has_ray
     nudge = third_of_digits(now.x) * jnp.maximum(max_abs(seen.x), 1) * arbitrary(now.x)
     x = jnp.where(stationary & is_shifted, seen.x + nudge, new.x)
-    cap = now.cap * jnp.where(strays, jnp.where(stationary | ray, HEADROOM, 1), ~ray)
+    # A clipped gradient is that of no function, so off its bound there is nothing to wait for.
+    widens = stationary | ray | (form.smooth is not None)
+    cap = now.cap * jnp.where(strays, jnp.where(widens, HEADROOM, 1), ~ray)
     x, y, z = (jnp.where(ray, 0, v) for v in (x, new.y, new.z))
     residual = jnp.where(strays | is_shifted | has_ray | ray, jnp.maximum(residual, 1), residual)
 

@@ -66,12 +66,14 @@ def measure(
     qp, terms = form.model(x, Q), row_terms(form, x)
     gradient = form.gradient(x)
     stiffness = usual.stiffness(qp, gradient, x, found.y)
-    slack = third_of_digits(x) * jnp.minimum(usual.reach, max_abs(face.y) / face.rho)
+    lag = jnp.minimum(usual.reach, max_abs(face.y) / face.rho)  # a length, even if `x` is zero
+    slack = third_of_digits(x) * lag
     z, rho = qp.times(x), own_rho(form, terms + slack, found.y, stiffness, face.rho / epsilon(x))
     y = form.multipliers(z, found.y, rho)
     missed, slope = (y - found.y) / rho, gradient + qp.adjoint(y)
 
     is_curved, d = jnp.arange(len(y)) < form.curved, -solved_by(inverse, slope)
+    d = jnp.where(abs(d) > rounding(lag), d, 0)
     own = {"lower": z, "upper": z, "below": abs(y), "above": abs(y)}
     priced = qp._replace(**{k: jnp.where(is_curved, v, getattr(qp, k)) for k, v in own.items()})
     side = jnp.where(is_curved, jnp.sign(y).astype(jnp.int8), face.active.side)
@@ -83,7 +85,7 @@ def measure(
     errors = measure_errors(priced, pins, active, face.rho, measured, usual.reach, beyond)
 
     (length, step), (left,) = maxima_and_sums([x, found.first], [slope * slope])
-    blur = rounding(length + half_digits(x) * step + slack / third_of_digits(x))
+    blur = rounding(length + half_digits(x) * step + lag)
     misses = jnp.where(is_curved, ratio(jnp.maximum(abs(missed) - blur, 0), terms), 0)
     (rows,), (apart,) = maxima_and_sums([misses], [missed * missed])
     rows = jnp.maximum(rows, errors.rows)

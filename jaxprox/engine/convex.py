@@ -146,8 +146,7 @@ class ByNewton(Dense):
     def read(self, problem: Problem, answer: Answer, traced: bool) -> tuple[Array, Array, Array]:
         form = _Posed.of(problem).form
         x, y = attach_derivatives(form, answer) if traced else answer[:2]
-        value = _smooth_value(problem, form, x) + value_of_terms(form, answer, x, y)
-        return x, form.qp.given_multipliers(x, y), value
+        return x, y, problem.loss(from_reals(x, problem.x0)) + value_of_terms(form, answer, x, y)
 
     def duals(self, problem: Problem, x: Array, y: Array) -> tuple[PyTree, ...]:
         (_, written, places), point = _Posed.of(problem), from_reals(x, problem.x0)
@@ -156,8 +155,4 @@ class ByNewton(Dense):
 
     def lagrangian(self, problem: Problem, found: Solution) -> Array:
         form, x = _Posed.of(problem).form, to_reals(found.x)
-        return _smooth_value(problem, form, x) + lagrangian_of_terms(form, x, found._duals)
-
-
-def _smooth_value(problem: Problem, form: Form, x: Array) -> Array:
-    return problem.loss(from_reals(x, problem.x0)) if form.qp.root is None else form.qp.value(x)
+        return problem.loss(found.x) + lagrangian_of_terms(form, x, found._duals)
