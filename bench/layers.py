@@ -189,7 +189,7 @@ def main() -> None:
         print(f"Geometric mean {geometric_mean(ratios):.1f}, worst {min(ratios):.1f}")
     if "rollout" in only:
         names = ["Cold, ms", "Warm, ms", "First calls, s", "Newton steps", "Warm over cold"]
-        print_table(["Limits", "Rollouts", *names], rollout.rows())
+        print_table(["Limits", "Goals", *names], rollout.rows())
     if "memory" in only:
         print_table(["max_steps", "Memory of a QP layer's gradient, MiB"], memory())
     if "lasso" in only:

@@ -1,6 +1,7 @@
 """Model predictive control in a `lax.scan`, with cold starts and with warm ones."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -39,7 +40,7 @@ def rollout(limit: Callable[[jp.Penalty], jp.Penalty], warm: bool) -> Callable[.
         return (A @ carry[0] + B @ found.x[:AXES], found), (found.steps, found.converged)
 
     def run(state: jax.Array, goals: jax.Array) -> Any:
-        blank = plan(state, goals[0], None, max_steps=0)
+        blank = plan(state, goals[0], None, max_steps=0, warn=False)
         (state, _), (steps, converged) = jax.lax.scan(tick, (state, blank), goals)
         return state, steps.mean(), converged.all()
 
@@ -47,19 +48,20 @@ def rollout(limit: Callable[[jp.Penalty], jp.Penalty], warm: bool) -> Callable[.
 
 
 def rows() -> Iterator[list[Any]]:
+    """A set point moves twice in a rollout, and a path at every step."""
     limits = {"Boxes": lambda r: jp.Box(-r, r), "Balls": lambda r: jp.Ball(r).blockwise(AXES)}
-    rng, times = np.random.default_rng(0), DT * np.arange(TICKS)[:, None]
+    phases, ticks = np.random.default_rng(0).uniform(0, 2 * np.pi, AXES), np.arange(TICKS)[:, None]
+    path = jnp.float32(4 * np.sin(DT * ticks * np.linspace(0.2, 0.4, AXES) + phases))
+    goals, state = {"Set points": path[ticks[:, 0] // 70 * 70], "A path": path}, jnp.zeros(2 * AXES)
     for name, limit in limits.items():
-        for lanes in ((), (64,)):
-            phases = rng.uniform(0, 2 * np.pi, (*lanes, 1, AXES))
-            goals = jnp.float32(4 * np.sin(times * np.linspace(0.2, 0.4, AXES) + phases))
-            state, jobs, notes = jnp.zeros((*lanes, 2 * AXES)), {}, []
-            for warm in (False, True):
-                run = jax.jit(jax.vmap(rollout(limit, warm)) if lanes else rollout(limit, warm))
-                jobs[warm] = lambda run=run, given=(state, goals): run(*given)
-                first, (_, steps, converged) = timed(jobs[warm])
-                assert converged.all()
-                notes.append((f"{first:.1f}", f"{steps.mean():.2f}"))
-            cold, warm = (1e3 * seconds for seconds, _ in race(jobs, 5).values())
-            shown = map(" / ".join, zip(*notes, strict=True))
-            yield [name, np.prod(lanes, dtype=int), cold, warm, *shown, warm / cold]
+        runs = [jax.jit(rollout(limit, warm)) for warm in (False, True)]
+        firsts = " / ".join(f"{timed(partial(run, state, path))[0]:.1f}" for run in runs)
+        for kind, own in goals.items():
+            times = race({str(i): partial(run, state, own) for i, run in enumerate(runs)}, 7)
+            (cold, warm), results = (
+                (1e3 * t for t, _ in times.values()),
+                [r(state, own) for r in runs],
+            )
+            assert all(converged for *_, converged in results)
+            steps = " / ".join(f"{steps:.2f}" for _, steps, _ in results)
+            yield [name, kind, cold, warm, firsts, steps, warm / cold]
