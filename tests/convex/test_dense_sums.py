@@ -21,6 +21,7 @@ def capped(gains, L, cap, *start, **options):
     return jp.minimize(linear(-gains), jp.Simplex() + jp.Ball(cap).of(L), *start, **options)
 
 
+@pytest.mark.slow
 def test_a_cost_on_an_ellipsoid_in_any_units():
     """The least `⟨q, x⟩` with `‖Kx‖ ≤ r` is `−r‖K⁻ᵀq‖`, and its multiplier is `−K⁻ᵀq`."""
     columns, (costs, radii) = 10 ** RNG.uniform(-3, 3, (8, 6)), 10 ** RNG.uniform(-6, 6, (2, 8))

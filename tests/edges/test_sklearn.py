@@ -111,6 +111,7 @@ def test_the_general_estimator_agrees_with_scikit_learn():
         close(getattr(ours, method)(X + 2), getattr(peer, method)(X + 2), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_large_sparse_table():
     table = scipy.sparse.random_array(
         (1500, 900), density=0.01, rng=np.random.default_rng(0)

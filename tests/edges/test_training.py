@@ -131,6 +131,7 @@ def test_the_habits_of_optax():
         optax.inject_hyperparams(jp.optax.proximal)(jp.L1()).init(params)
 
 
+@pytest.mark.slow
 def test_a_layer_learns_any_parameter_of_any_term():
     M = np.random.default_rng(0).normal(size=(7, 5))
     terms = jp.Polyhedron(M[:4], 0.1) + jp.Affine(M[4:5], [0.2]) + jp.L1(0.1).of(M[5:], [0.5, 0.5])

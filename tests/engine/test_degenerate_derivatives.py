@@ -13,6 +13,7 @@ A, b = regression(n=24, p=6, noise=1.0)
 G = np.random.default_rng(1).normal(size=(4, 6))
 
 
+@pytest.mark.slow
 def test_a_failed_lane_and_a_tie_add_nothing_to_a_gradient():
     def total(lam, bs):
         return jnp.nansum(jax.vmap(lambda b: jp.minimize(jp.LeastSquares(A, b), jp.L1(lam)).x)(bs))

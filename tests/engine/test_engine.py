@@ -86,6 +86,7 @@ def test_batches_of_lam_and_data():
     close(sols.x, [lasso(*case) for case in zip(As, bs, lams, strict=True)])
 
 
+@pytest.mark.slow
 def test_zero_constant_and_duplicate_columns():
     odd = np.column_stack([np.zeros(30), np.ones(30), A, A[:, :2]])
     sols = jp.multistart(jp.LeastSquares(odd, b), jp.L0(0.1), np.full((2, 16), 5.0))

@@ -65,6 +65,7 @@ def test_best_subset_against_enumeration_of_the_tilted_problems():
     assert sizes[0] != sizes[1]
 
 
+@pytest.mark.slow
 def test_a_relative_smoothing_ignores_units_and_matches_the_top_k_layer():
     c, g = np.array([0.5, 0.45, -0.2, 0.1, 0.05, -0.9]), np.array([1.0, -1, 0, 0.3, -0.3, 0])
 
@@ -109,6 +110,7 @@ def test_a_layer_learns_its_price_only_with_smoothing():
     assert error < 1.05 * best
 
 
+@pytest.mark.slow
 def test_the_fenchel_young_loss_of_entropy_is_the_cross_entropy():
     def loss(scores):
         return jp.nn.fenchel_young_loss(
@@ -120,6 +122,7 @@ def test_the_fenchel_young_loss_of_entropy_is_the_cross_entropy():
     close(slope, jax.nn.softmax(W) - np.eye(6)[2])
 
 
+@pytest.mark.slow
 def test_optax_perturbations_work_on_a_solve():
     vertex = lambda c: jp.minimize(jp.Quadratic(np.zeros((6, 6)), -c), jp.Simplex()).x  # noqa: E731
     average = optax.perturbations.make_perturbed_fun(
@@ -138,6 +141,7 @@ def test_bad_use_is_refused():
         jax.jvp(solved, (1.0,), (1.0,))
 
 
+@pytest.mark.slow
 def test_a_tilt_that_leaves_a_wide_problem_unbounded_is_cut():
     rng = np.random.default_rng(0)
     wide, y = rng.normal(size=(40, 60)) / 40**0.5, rng.normal(size=40)

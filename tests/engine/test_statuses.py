@@ -66,6 +66,7 @@ def test_an_unbounded_function_says_so():
     assert sol.status == jp.Status.unbounded
 
 
+@pytest.mark.slow
 def test_an_exact_fit_and_a_flat_softmax_converge():
     powers = np.vander(np.arange(21.0), 6)
     assert jp.minimize(jp.LeastSquares(powers, powers.sum(axis=1))).converged

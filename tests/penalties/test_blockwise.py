@@ -111,6 +111,7 @@ def test_l0_on_a_sphere_or_in_a_ball(kind):
         close(solve(v, step, lam, l1, l2, least, most, radius), best, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_sparse_principal_component_and_its_derivative():
     B = RNG.normal(size=(30, 7))
     C, h = B.T @ B, jp.L0(max_nonzero=3) + jp.Sphere()

@@ -136,6 +136,7 @@ def test_a_lone_set_has_its_multiplier_from_any_method():
     close(sol.duals[0], [2, 0])
 
 
+@pytest.mark.slow
 def test_an_indefinite_program_goes_downhill_from_its_start():
     loss = jp.Quadratic(np.diag([-1.0, 2]), [0.1, -1])
     for side in (-1, 1):
@@ -159,6 +160,7 @@ def test_raw_columns_in_float32():
     close(np.sum((A @ np.asarray(sol.x, float) - b) ** 2) / 2 / least, 1, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_batch_names_the_parameter_of_a_term():
     held = np.random.default_rng(0).dirichlet(np.ones(3), 4)
     loss, plane = jp.Quadratic(np.eye(3), held[::-1]), jp.Affine(np.ones((1, 3)), [1.0])

@@ -35,6 +35,7 @@ def small_chunks(monkeypatch):
     monkeypatch.setattr(chunks, "_WATCHED_LANES", 64)
 
 
+@pytest.mark.slow
 def test_minima_are_counted_with_and_without_keep():
     whole = jp.multistart(wells, None, STARTS)
     assert len(whole) == 192 and whole.to_frame()["status"].eq("converged").all()
@@ -114,6 +115,7 @@ def test_pruning_finishes_only_the_starts_that_lead():
         jp.multistart(wells, None, STARTS, prune=0.5)
 
 
+@pytest.mark.slow
 def test_a_file_is_known_by_its_numbers_within_rounding(tmp_path):
     def run(centre, starts=STARTS[:4], loss=None, **options):
         loss = loss or jax.jit(lambda x: jnp.sum((x - centre) ** 2))

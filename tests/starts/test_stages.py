@@ -49,6 +49,7 @@ def test_drawn_starts_of_a_function():
     close(jp.multistart(rosenbrock, None, draw, **options).x, np.ones((3, 2)), 1e-6)
 
 
+@pytest.mark.slow
 def test_data_that_float32_cannot_hold():
     sols = jp.multistart(jp.LeastSquares(A, 1e40 * b), None, A[:2], search_dtype=jnp.float32)
     close(sols.x / 1e40, [np.linalg.lstsq(A, b)[0]] * 2, 1e-6)

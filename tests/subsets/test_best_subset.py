@@ -98,6 +98,7 @@ def test_logistic_groups():
     close(jp.best_subset(jp.Logistic(A, sign), jp.GroupL0(1.0, labels, max_groups=2)).value, best)
 
 
+@pytest.mark.slow
 def test_a_plain_function_of_a_pytree():
     def loss(x):
         return 0.5 * jnp.sum((A[:, :4] @ x["a"] + A[:, 4:] @ x["b"].ravel() - b) ** 2)

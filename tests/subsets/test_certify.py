@@ -104,6 +104,7 @@ A, b, _ = draw(1, 20)
 LOSS, PENALTY = jp.LeastSquares(A, b), jp.L0(1.0, weights=np.arange(P + 1) < P)
 
 
+@pytest.mark.slow
 def test_every_early_end_keeps_a_bound(monkeypatch, capsys):
     proof = jp.certify(LOSS, PENALTY, progress=True)
     assert "gap" in capsys.readouterr().err and "optimal" in repr(proof)
