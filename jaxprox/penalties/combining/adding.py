@@ -1,8 +1,9 @@
 """`h1 + h2`: finds the pairs of terms that have an exact prox together."""
 
+import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, cast
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,6 +36,8 @@ from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.sparsity.separable import L1, MCP, SCAD, ElasticNet, Zero
 from jaxprox.penalties.structured.total_variation import TotalVariation
 from jaxprox.penalties.units import powers_of_two
+
+T = TypeVar("T")
 
 _SECTION = BoxSection(1.0, 0.0)
 
@@ -111,7 +114,7 @@ def _in_turn(one: Penalty, other: Penalty, swapped: bool) -> Penalty | None:
     return Chained(one, other, 1) if _goes_before(other, one) else None
 
 
-def _merge_pairs(terms: list[Penalty], rule: Callable[[Any, Any, bool], Any]) -> list[Penalty]:
+def _merge_pairs(terms: list[T], rule: Callable[[Any, Any, bool], Any]) -> list[T]:
     """The terms, with each pair for which `rule` gives one penalty replaced by that."""
     for i, j in itertools.permutations(range(len(terms)), 2):
         if (both := rule(terms[i], terms[j], i > j)) is not None:
@@ -121,7 +124,28 @@ def _merge_pairs(terms: list[Penalty], rule: Callable[[Any, Any, bool], Any]) ->
     return terms
 
 
-def _open_set(h: Any) -> list[Penalty]:
+class Group(NamedTuple):
+    """Terms of a sum as one `penalty`, and the places at which its summands were written."""
+
+    penalty: Penalty
+    places: tuple[int, ...]
+
+
+def grouped(terms: Sequence[Penalty]) -> list[Group]:
+    """The terms, with those that have a prox together as one."""
+
+    def merge(rule: Any, one: Group, other: Group, swapped: bool) -> Group | None:
+        both = rule(one.penalty, other.penalty, swapped)
+        places = other.places + one.places if swapped else one.places + other.places
+        return None if both is None else Group(both, places)
+
+    groups = [Group(h, (place,)) for place, h in enumerate(terms)]
+    for rule in (_with_box, _as_section, _in_turn):
+        groups = _merge_pairs(groups, functools.partial(merge, rule))
+    return groups
+
+
+def open_set(h: Any) -> list[Penalty]:
     """A set as its equation and its box, which a nonconvex term can then take in."""
     if behaves_as(h, Simplex):
         return [Hyperplane(1.0, h.total), NonNegative()]
@@ -135,17 +159,21 @@ def _claim(h: Penalty) -> int:
     return 3 if isinstance(h, Hyperplane | HalfSpace | Affine) else 1 if is_constraining(h) else 2
 
 
-def _simplify(terms: list[Penalty]) -> list[Penalty]:
-    """The terms, with each pair that has a prox together as one."""
+def direct_place(parts: Sequence[Penalty]) -> int | None:
+    """Which of the parts of a sum is met exactly. The others are linked."""
+    claims = {i: _claim(h) for i, h in enumerate(parts) if h.split().direct is not None}
+    return min(claims, key=claims.__getitem__, default=None)
+
+
+def _simplify(terms: list[Penalty]) -> list[Group]:
+    """`grouped`, once a term that is not convex has taken in the sets that it can."""
     if len(terms) == 2:
         terms = _merge_pairs(_merge_pairs(terms, _on_simplex), _in_ball)
     if any(not h.convex and _with_box(h, NonNegative()) for h in terms):
-        terms = [part for h in terms for part in _open_set(h)]
+        terms = [part for h in terms for part in open_set(h)]
         boxes = [h for h in terms if behaves_as(h, Box)]
         terms = [h for h in terms if not behaves_as(h, Box)] + _merge_pairs(boxes, _intersect_boxes)
-    for rule in (_with_box, _as_section, _in_turn):
-        terms = _merge_pairs(terms, rule)
-    return terms
+    return grouped(terms)
 
 
 class Sum(Added):
@@ -155,11 +183,8 @@ class Sum(Added):
         self._hold(*parts)
 
     def split(self) -> Split:
-        """The term with the best claim is met exactly, and the others are linked."""
-        parts = _simplify(list(self.parts)) if self.convex else self.parts
-        splits = [part.split() for part in parts]
-        claims = {i: _claim(h) for i, h in enumerate(parts) if splits[i].direct is not None}
-        chosen = min(claims, key=claims.__getitem__, default=None)
+        parts = [group.penalty for group in grouped(self.parts)] if self.convex else self.parts
+        splits, chosen = [part.split() for part in parts], direct_place(parts)
         links: list[Link] = []
         for i, (direct, own) in enumerate(splits):
             links += [*own, *([] if direct is None or i == chosen else [Link(direct)])]
@@ -178,9 +203,9 @@ class Sum(Added):
         return replace(self, lam=None, _lead=None, _parts=tuple(map(restate_term, self.parts)))
 
 
-def _as_section_and_term(terms: Sequence[Penalty]) -> tuple[BoxSection, Penalty] | None:
+def as_section_and_term(terms: Sequence[Penalty]) -> tuple[BoxSection, Penalty] | None:
     """The terms as one equation with bounds, and one convex term for each coordinate."""
-    opened = [part for h in terms for part in _open_set(h)]
+    opened = [part for h in terms for part in open_set(h)]
     planes = [h for h in opened if behaves_as(h, Hyperplane)]
     boxes: list[Any] = _merge_pairs(
         [h for h in opened if behaves_as(h, Box)], _intersect_boxes
@@ -195,11 +220,14 @@ def _as_section_and_term(terms: Sequence[Penalty]) -> tuple[BoxSection, Penalty]
     return replace(_SECTION, a=plane.a, b=plane.b, **edges), h
 
 
-def _cut(section: BoxSection, term: Penalty, x: PyTree, step: Any) -> PyTree:
+def cut(section: BoxSection, term: Penalty, x: PyTree, step: Any) -> tuple[PyTree, Array]:
+    """The prox of their sum, and `step` times the multiplier of the equation."""
+
     def prox(given: tuple[Penalty, Any], v: Array) -> Array:
         return flatten(given[0].prox(unflatten(v, x), given[1]))
 
-    return unflatten(section._settled(section.cut(prox, (term, step), flatten(x))), x)
+    point, t = section.cut(prox, (term, step), flatten(x))
+    return unflatten(section._settled(point), x), t
 
 
 class OnHyperplane(Added):
@@ -209,7 +237,7 @@ class OnHyperplane(Added):
         self._hold(*parts)
 
     def _on(self, x: PyTree) -> tuple[BoxSection, Penalty]:
-        section, term = cast(tuple[BoxSection, Penalty], _as_section_and_term(self.parts))
+        section, term = cast(tuple[BoxSection, Penalty], as_section_and_term(self.parts))
         return section.on(x), term
 
     def __call__(self, x: PyTree) -> Array:
@@ -217,11 +245,11 @@ class OnHyperplane(Added):
         return section._value(flatten(x)) + term(x)
 
     def prox(self, x: PyTree, step: ArrayLike = 1.0) -> PyTree:
-        return _cut(*self._on(x := as_variable(x)), x, step)
+        return cut(*self._on(x := as_variable(x)), x, step)[0]
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         yield from super().conditions(x)
-        yield from cast(tuple[BoxSection, Penalty], _as_section_and_term(self.parts))[0].conditions(
+        yield from cast(tuple[BoxSection, Penalty], as_section_and_term(self.parts))[0].conditions(
             x
         )
 
@@ -230,7 +258,7 @@ class OnHyperplane(Added):
 
     def _scaled_prox(self, v: PyTree, step: ArrayLike, units: PyTree) -> PyTree:
         section, term = self._on(v)
-        found = _cut(section.in_units(flatten(units)), Transformed(term, units=units), v, step)
+        found, _ = cut(section.in_units(flatten(units)), Transformed(term, units=units), v, step)
         return jax.tree.map(jnp.multiply, found, units)
 
 
@@ -246,12 +274,14 @@ def as_split(penalty: Any) -> Any:
 def add_penalties(one: Penalty, other: Penalty) -> Penalty:
     """`one + other`: a single penalty if one has their prox, and otherwise a sum of terms."""
     written = [h for h in (*one.summands, *other.summands) if not behaves_as(h, Zero)] or [one]
-    terms = _simplify(written)
+    groups = _simplify(written)
+    terms = [group.penalty for group in groups]
     if len(terms) == 1:
-        return terms[0]
+        is_chain = isinstance(terms[0], Chained)
+        return replace(terms[0], _places=groups[0].places) if is_chain else terms[0]
     if not all(h.convex for h in terms):
         return Sum(terms)
-    return Sum(written) if _as_section_and_term(written) is None else OnHyperplane(written)
+    return Sum(written) if as_section_and_term(written) is None else OnHyperplane(written)
 
 
 Combinators.add, Combinators.blockwise = add_penalties, Blockwise

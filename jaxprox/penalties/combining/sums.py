@@ -145,10 +145,16 @@ class Chained(Added):
     """A sum of two convex terms whose prox is that of one, and then that of the other."""
 
     _first: int = static()
+    _places: tuple[int, ...] = static(default=())  # at which the summands of the two were written
 
     def __init__(self, one: Penalty, other: Penalty, first: int) -> None:
         self._hold(one, other)
-        self._first = first
+        self._first, self._places = first, ()
+
+    @property
+    def summands(self) -> tuple[Penalty, ...]:
+        terms = super().summands
+        return tuple(terms[i] for i in np.argsort(self._places)) or terms
 
     def __call__(self, x: PyTree) -> Array:
         return self.parts[0](x) + self.parts[1](x)

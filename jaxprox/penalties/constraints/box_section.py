@@ -56,12 +56,13 @@ class BoxSection(OneEquation):
             yield meets, "the set is empty, as the hyperplane misses the box"
 
     def _project(self, v: Array) -> Array:
-        return self.cut(lambda _, w: w, None, v)
+        return self.cut(lambda _, w: w, None, v)[0]
 
-    def cut(self, prox: Callable[[Any, Array], Array], term: Any, v: Array) -> Array:
+    def cut(self, prox: Callable[[Any, Array], Array], term: Any, v: Array) -> tuple[Array, Array]:
         """After `on`: the prox of this set plus a convex `term` for each coordinate.
 
-        That is `clip(prox(term, v − t·a))`, at the `t` where it meets the equation.
+        That is `clip(prox(term, v − t·a))`, at the `t` where it meets the equation. Both are
+        returned.
         """
 
         def at(flat: BoxSection, term: Any, v: Array, t: Array) -> tuple[Array, Array, Array]:
@@ -87,7 +88,8 @@ class BoxSection(OneEquation):
             change = jnp.where(slope < 0, missed / jnp.where(slope < 0, slope, 1), 0)
             t += change - jax.lax.stop_gradient(change)
         x += change * move
-        return clip(jax.lax.stop_gradient(x), flat.lower, flat.upper) + (x - stop_gradient(x))
+        x = clip(jax.lax.stop_gradient(x), flat.lower, flat.upper) + (x - stop_gradient(x))
+        return x, t + stop_gradient(change)
 
     def _contains(self, v: Array) -> Array:
         _, excess, error = self._measure(v)
@@ -97,7 +99,7 @@ class BoxSection(OneEquation):
         a, b = self._row(x)
         return [Rows(a, b, b), *replace(Box(), lower=self.lower, upper=self.upper).rows(x)]
 
-    multiplier = Penalty.multiplier
+    multiplier, _as_multiplier = Penalty.multiplier, Penalty._as_multiplier
 
     def in_units(self, units: PyTree) -> Self:
         return replace(super().in_units(units), **bounds_in_units(self, units), _written=())
