@@ -18,6 +18,7 @@ from jaxprox.core.trees import epsilon, flatten, replace, select, stop_gradient
 from jaxprox.engine.batching.devices import Layout
 from jaxprox.engine.batching.varying import Varying
 from jaxprox.engine.driver import Driver
+from jaxprox.engine.duals import with_duals
 from jaxprox.engine.iteration.loop import Lane, adapt_to_solver, begin, finish, in_working_precision
 from jaxprox.engine.iteration.rounds import Plan, blank, join_rounds
 from jaxprox.engine.method import Method
@@ -168,4 +169,5 @@ class Resumable(Method):
         else:
             held = _load(held, eqx.filter_eval_shape(_blank, frozen))
         solution, checkpoint = _continue_solve(frozen, held)
-        return replace(Method().attach(problem, {}, solution, smoothing), checkpoint=checkpoint)
+        solution = Method().attach(problem, {}, solution, smoothing)
+        return replace(with_duals(problem, {}, solution, smoothing), checkpoint=checkpoint)

@@ -1,25 +1,20 @@
 """Solves a dense convex sum that is no quadratic program, with the solver of `jaxprox.convex`."""
 
-import functools
-import operator
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax.tree_utils as otu
 from jaxtyping import Array, PyTree
 
 from jaxprox.convex.derivative import attach_derivatives
 from jaxprox.convex.form import Form
 from jaxprox.convex.method import Answer, solve
 from jaxprox.convex.readout import arguments, lagrangian_of_terms, value_of_terms
-from jaxprox.convex.terms import Term
 from jaxprox.core.component import is_valid
 from jaxprox.core.status import Status
 from jaxprox.core.tolerances import vanishing
 from jaxprox.core.trees import (
     from_reals,
-    is_complex,
     is_real_vector,
     real_dtype,
     select,
@@ -27,53 +22,22 @@ from jaxprox.core.trees import (
     with_precision,
 )
 from jaxprox.engine.dense import Dense
+from jaxprox.engine.duals import Written
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
-from jaxprox.penalties.base import FlatPenalty, Link, Penalty, Polyhedral
-from jaxprox.penalties.combining.sums import Composed, is_constraining
+from jaxprox.penalties.base import Penalty
+from jaxprox.penalties.combining.sums import is_constraining
 from jaxprox.penalties.combining.transformed import unwrap_penalty
-from jaxprox.qp.form import QP, Rows
+from jaxprox.qp.form import QP
 from jaxprox.qp.pins import snap_to_bounds
 from jaxprox.runtime.reductions import max_abs
-
-
-class _Written(NamedTuple):
-    """A term of the penalty as it was written. It has `blocks` of rows, or else curved `links`.
-
-    For `h.of(K)` the links are those of `h`, and `outer` is the map to its argument.
-    """
-
-    penalty: Penalty
-    blocks: list[Rows]
-    links: list[Link]
-    outer: Link
-
-    @classmethod
-    def of(cls, h: Penalty, x: PyTree) -> "_Written":
-        on_any_tree = isinstance(h, FlatPenalty) and h.separable and not is_complex(x)
-        if h.is_polyhedral and (is_real_vector(x) or on_any_tree):
-            return cls(h, cast(Polyhedral, h).rows(x), [], Link(h))
-        outer = Link(h.parts[0], h.image) if isinstance(h, Composed) else Link(h)
-        direct, links = outer.penalty.split()
-        return cls(h, [], [*([] if direct is None else [Link(direct)]), *links], outer)
-
-    def terms(self, x: PyTree) -> list[Term]:
-        inner = self.outer.forward
-        return [Term.of(link if inner is None else link.after(inner), x) for link in self.links]
-
-    def dual(self, x: PyTree, ys: list[Array]) -> PyTree:
-        if self.blocks:
-            return self.penalty.multiplier(x, ys) if is_real_vector(x) else from_reals(ys[0], x)
-        like = otu.tree_zeros_like(jax.eval_shape(self.outer.image, x))
-        pulls = (Term.of(link, like).adjoint(y) for link, y in zip(self.links, ys, strict=True))
-        return from_reals(functools.reduce(operator.add, pulls), like)
 
 
 class _Posed(NamedTuple):
     """A problem's form, its written terms, and the places of the rows of each."""
 
     form: Form
-    written: list[_Written]
+    written: list[Written]
     places: list[list[slice]]
 
     @classmethod
@@ -81,7 +45,7 @@ class _Posed(NamedTuple):
         loss, x = problem.loss, problem.x0
         jax.eval_shape(loss, x)  # so that a wrong shape is reported by the loss
         penalty, tilt = unwrap_penalty(with_precision(problem.penalty, real_dtype(x)), "tilt")
-        written = [_Written.of(h, x) for h in penalty.summands]
+        written = [Written.of(h, x) for h in penalty.summands]
         terms = [term for one in written for term in one.terms(x)]
         blocks = [rows for one in written for rows in one.blocks]
         form, places = Form.of(loss, x, terms, blocks)

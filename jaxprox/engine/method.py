@@ -2,47 +2,22 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from jaxprox.core.component import Stored
 from jaxprox.core.inputs import canonical
-from jaxprox.core.trees import is_traced, replace, stop_gradient
+from jaxprox.core.trees import is_traced, replace, stop_gradient, take
 from jaxprox.engine.batching.devices import Layout, solve_lanes
-from jaxprox.engine.batching.varying import Varying, with_lane
+from jaxprox.engine.batching.varying import Varying, lane_count, vary
 from jaxprox.engine.derivatives.implicit import differentiable
 from jaxprox.engine.derivatives.smoothed import attach_smoothed, lagrangian
+from jaxprox.engine.duals import with_duals
 from jaxprox.engine.iteration.stopping import Stationarity, default_tol
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.solution import Solution
 from jaxprox.engine.solve import solve, with_frames
-from jaxprox.penalties.base import Penalty
-from jaxprox.penalties.sparsity.separable import Zero
-from jaxprox.runtime.programs import cold_program
-from jaxprox.solvers.base import Stats
 from jaxprox.solvers.first_order.npg import NPG
-
-
-@cold_program
-def _normal(problem: Problem, varying: Varying, x: PyTree, stats: Stats) -> Any:
-    """`−∇f(x)`, as the `duals` of each lane, and the counts with that gradient."""
-
-    def of_lane(own: Varying, x: PyTree) -> Any:
-        return (jax.tree.map(jnp.negative, with_lane(problem, own).loss.value_and_grad(x)[1]),)
-
-    return (jax.vmap(of_lane) if varying else of_lane)(varying, x), stats.plus(1, 1)
-
-
-def _with_duals(problem: Problem, varying: Varying, solution: Solution) -> Solution:
-    """The multiplier of a lone convex set, of those that have no rows, is `−∇f`."""
-    h = problem.penalty
-    lone = len(h.summands) == 1 and type(h).multiplier is Penalty.multiplier and h.has_prox
-    lacks_gradient = problem.solver.by_values or problem.solver.splits
-    if not (lone and h.is_set and h.convex) or isinstance(h, Zero) or lacks_gradient:
-        return solution
-    duals, stats = _normal(problem, varying, solution.x, solution.stats)
-    return replace(solution, duals=duals, stats=stats)
 
 
 class Method(Stored):
@@ -72,7 +47,8 @@ class Method(Stored):
         if is_traced((problem, varying)) and smoothing is None:
             problem, varying = with_frames(problem, varying)
         found = self.propose(*stop_gradient((problem, varying)), layout)
-        return _with_duals(problem, varying, self.attach(problem, varying, found, smoothing))
+        solution = self.attach(problem, varying, found, smoothing)
+        return with_duals(problem, varying, solution, smoothing)
 
     def solve_near(self, problem: Problem, near: Solution) -> Solution:
         """A tilted problem of a smoothed gradient, from its `x0`, which is `near.x`."""
@@ -89,6 +65,20 @@ class Method(Stored):
     def lagrangian(self, problem: Problem, found: Solution) -> Array:
         """A number with the derivatives of the problem's least value, in all its parameters."""
         return lagrangian(problem, found)
+
+
+class FromMultipliers(Method):
+    """`PrimalDual`'s trials, from the multipliers of an earlier solution if that `converged`."""
+
+    y0: list[Array]
+    converged: Array
+
+    def propose(self, problem: Problem, varying: Varying, layout: Layout) -> Solution:
+        y0 = stop_gradient([jnp.where(self.converged[..., None], y, 0) for y in self.y0])
+        if varying and self.converged.shape == (lane_count(varying),):
+            varying, y0 = varying | vary(solver={"_start": y0}), take(y0, 0)
+        problem = replace(problem, solver=replace(problem.solver, _start=y0))
+        return super().propose(problem, varying, layout)
 
 
 def solve_one(problem: Problem) -> Solution:

@@ -49,7 +49,7 @@ def minimize(
         penalty: A `Penalty`, a set, or a tree of them for the parts of `x`. `None` is `Zero()`.
         x0: The start: any pytree, real or complex. The default is zero, if the loss knows the
             shape. It is cast to the precision of the loss's data. A `Solution` gives its `x`, and
-            to a QP or another dense convex sum its multipliers too.
+            to a convex sum with no exact prox its multipliers too.
         solver: The default is `Auto()`, which picks a method, and runs it on centred and scaled
             columns. One that is named runs as published, on the columns as they are.
         tol: The bound on `Solution.residual`. The default is one that the dtype can reach.

@@ -15,7 +15,7 @@ from jaxprox.core.trees import is_complex, is_real_vector, size
 from jaxprox.core.warnings import warn_caller
 from jaxprox.engine.checkpoint import Resumable
 from jaxprox.engine.convex import ByNewton
-from jaxprox.engine.method import Method
+from jaxprox.engine.method import FromMultipliers, Method
 from jaxprox.engine.problem import Problem
 from jaxprox.engine.quadratic import ByQP
 from jaxprox.engine.solution import Solution
@@ -32,6 +32,7 @@ from jaxprox.solvers.auto import Auto
 from jaxprox.solvers.base import Solver
 from jaxprox.solvers.second_order.levenberg_marquardt import LevenbergMarquardt
 from jaxprox.solvers.second_order.projected_lbfgs import ProjectedLBFGS, takes_lbfgs
+from jaxprox.solvers.splitting.primal_dual import PrimalDual
 
 _AUTO, _FITTER = Auto(), LevenbergMarquardt()  # building a solver takes a millisecond
 # The dense methods store their rows, and at each step factor a matrix with a row for each entry.
@@ -107,11 +108,13 @@ def _is_dense_sum(problem: Problem) -> bool:
 def route(problem: Problem, start: Any = None, resumed: Resumable | None = None) -> Method:
     """The method of `minimize`: a dense one if it applies, and otherwise the solver's trials.
 
-    `start` is the user's `x0`, whose multipliers a dense method can use. Some options need trials.
+    `start` is the user's `x0`, whose multipliers a method can use. Some options need trials.
     If that is all that stands in the QP solver's way, this warns.
     """
-    options, trials = problem.options, resumed or Method()
-    duals = start._duals if isinstance(start, Solution) else None
+    options, duals = problem.options, start._duals if isinstance(start, Solution) else None
+    trials: Method = resumed or Method()
+    if isinstance(problem.solver, PrimalDual) and isinstance(duals, list) and not resumed:
+        trials = FromMultipliers(duals, start.converged)
     duals = duals if eqx.is_array(duals) else None
     needs_trials = {
         "trace=True": options.trace_length,
@@ -128,7 +131,7 @@ def route(problem: Problem, start: Any = None, resumed: Resumable | None = None)
     if option:
         name = type(problem.solver).__name__
         warn_caller(
-            f"{option} takes this quadratic program from the QP solver to {name}, which has no "
-            f"certificates and may give no duals. To accept that, pass solver=Auto({name}())."
+            f"{option} takes this quadratic program from the QP solver to {name}, which may be "
+            f"much slower and give no certificate. To accept that, pass solver=Auto({name}())."
         )
     return trials if option else ByQP(duals)

@@ -85,9 +85,9 @@ class Solution(Stored):
         trace: The history, if `trace=True` asked for it.
         checkpoint: The state to go on from, if `resumable=True` asked for it.
         aux: What else the loss returned at `x`, with `has_aux=True`.
-        duals: A multiplier for each term of the penalty, in the order written, if the method is
-            `"QP"` or `"Newton"`, or the penalty is one convex set. It has an entry for each row of
-            a term that has rows, and is shaped like `x` for any other: `∇f + Σ Kᵀy = 0`.
+        duals: A multiplier for each term of the penalty, in the order written, if that is a convex
+            set or sum. It has an entry for each row of a term that has rows, and is shaped like `x`
+            for any other: `∇f + Σ Kᵀy = 0`. It is `None` in a path or a multistart.
     """
 
     x: PyTree

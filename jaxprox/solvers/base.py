@@ -136,9 +136,11 @@ class Solver(Component):
         """The state after one more trial."""
 
     def between_steps(self, loss: Loss, penalty: Penalty, state: State, running: Array) -> State:
-        """The place for rare and dear work, through `rarely`. It may change only the `memory`.
+        """The place for rare and dear work, through `rarely`. It may change the `memory`.
 
-        In a batch, a lane that is not `running` is stepped all the same, and must want none.
+        In a batch, a lane that is not `running` is stepped all the same, and must want none. A
+        solver that `splits` ends the solve by a `value` of `+∞` if it has proved that no point is
+        feasible, or `−∞` if there is no minimum.
         """
         return state
 

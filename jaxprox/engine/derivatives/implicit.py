@@ -140,14 +140,14 @@ class _WithIntercept(Loss):
 @eqx.filter_custom_jvp
 def _implicit(
     model: Any, x: PyTree, value: Array, last_step: Array, tol: Array, frame: Any, duals: Any
-) -> tuple[PyTree, Array]:
-    return x, value
+) -> tuple[PyTree, Array, Any]:
+    return x, value, duals
 
 
 @_implicit.def_jvp
 def _implicit_jvp(primals: Any, tangents: Any) -> Any:
-    (model, _, _, last_step, tol, given, duals), change = primals, tangents[0]
-    x, value = _implicit(*primals)  # so that higher derivatives see `x` move
+    (model, _, _, last_step, tol, given, _), change = primals, tangents[0]
+    x, value, duals = _implicit(*primals)  # so that higher derivatives see `x` move
     if duals is not None:
         model, change = eqx.filter_jvp(lambda m: on_data(m[0], m[1], x), (model,), (change,))
     given = Frame.of(model[0], model[1], x) if given is None else stop_gradient(given)
@@ -163,11 +163,11 @@ def _implicit_jvp(primals: Any, tangents: Any) -> Any:
     own, own_change = eqx.filter_jvp(working, (model,), (change,))
     v = frame.inward(x)
     if duals is None:
-        dv = _tangent(own, own_change, v, last_step / frame.step_unit, tol)
+        dv, dy = _tangent(own, own_change, v, last_step / frame.step_unit, tol), None
     else:
-        dv = saddle_tangent(own, own_change, v, duals, last_step / frame.step_unit)
+        dv, dy = saddle_tangent(own, own_change, v, duals, last_step / frame.step_unit)
     dx = replace(frame, level=None).outward(dv)
-    return (x, value), (dx, eqx.filter_jvp(_value, (own, v), (own_change, dv))[1])
+    return (x, value, duals), (dx, eqx.filter_jvp(_value, (own, v), (own_change, dv))[1], dy)
 
 
 def _attach_to_lane(problem: Problem, varying: Varying, solution: Solution) -> Solution:
@@ -176,8 +176,9 @@ def _attach_to_lane(problem: Problem, varying: Varying, solution: Solution) -> S
     tol = jax.lax.stop_gradient(jnp.asarray(problem.options.tol, solution.value.dtype))
     usable, found = value_if_usable(solution) < jnp.inf, (solution.x, solution.value)
     given = model, *found, solution.step_size, tol, problem.frame, solution._duals
-    x, value = select(usable, _implicit(*where_usable(usable, given)), found)
-    return replace(solution, x=x, value=value)
+    moving = _implicit(*where_usable(usable, given))
+    x, value, duals = select(usable, moving, (*found, solution._duals))
+    return replace(solution, x=x, value=value, _duals=duals)
 
 
 @program

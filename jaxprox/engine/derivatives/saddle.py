@@ -71,8 +71,8 @@ def _solve_saddle_system(apply: Linear, rhs: Array, primal: int) -> Array:
 
 def saddle_tangent(
     model: tuple[Any, Any], change: Any, x: PyTree, duals: list[Array], last_step: Array
-) -> PyTree:
-    """The change in `x` for a `change` in the loss and the penalty."""
+) -> tuple[PyTree, list[Array]]:
+    """The changes in `x` and in the `duals` for a `change` in the loss and the penalty."""
     terms, v = Terms.of(*model, x), to_reals(x)
     every, probe = (terms.direct, *terms.links), arbitrary(v)
     gradient, H = jax.linearize(lambda v: terms.value_and_grad(v)[1], v)
@@ -125,4 +125,6 @@ def saddle_tangent(
         lambda f, b: _solve_saddle_system(f, b, len(v)),
         symmetric=True,
     )
-    return from_reals(solution[: len(v)], x)
+    d, *ws = jnp.split(solution, ends)
+    each = zip(Js, norms, ws, rs, steps, strict=True)
+    return from_reals(d, x), [(norm * (w - J(w)) - r) / step for J, norm, w, r, step in each][1:]

@@ -119,6 +119,11 @@ def advance(problem: Problem, lane: Lane) -> Lane:
 
     running = (lane.status == RUNNING) & (status == RUNNING)
     state, trace = problem.solver.between_steps(loss, penalty, state, running), lane.trace
+    if problem.solver.splits:
+        is_proved = running & jnp.isinf(state.value)
+        proved = jnp.where(state.value > 0, Status.infeasible.value, Status.unbounded.value)
+        status = jnp.where(is_proved, proved, status)
+        answer = answer._replace(value=jnp.where(is_proved, state.value, answer.value))
     if trace is not None:
         row = jnp.where(state.accepted, steps, options.trace_length)
         entry = Trace(state.value, residual, state.step_size)

@@ -105,7 +105,8 @@ def join_rounds(before: Solution, new: Solution) -> Solution:
     """Two rounds as one solve, with the better answer."""
     rise, noise = new.value - before.value, rounding(before.value)
     worse = (rise > noise) | (rise >= -noise) & (new.residual > before.residual)
-    kept = select(worse & (before.value < jnp.inf) & ~new.converged, before, new)
+    is_final = new.converged | (new.status == Status.infeasible.value)
+    kept = select(worse & (before.value < jnp.inf) & ~is_final, before, new)
     trace = new.trace
     if trace is not None:
         earlier = (jnp.arange(len(trace.value)) <= before.steps) & (before.steps > 0)

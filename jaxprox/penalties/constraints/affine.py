@@ -60,6 +60,11 @@ class OneEquation(Set):
     def multiplier(self, x: Array, ys: list[Array]) -> Array:
         return ys[0][0]
 
+    def _as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
+        a = self._row(x)[0][0]
+        direction = a / max_abs(a)
+        return inner(direction, subgradient) / inner(direction, a)
+
     def in_units(self, units: PyTree) -> Self:
         return replace(self, a=spread(self.a, units, f"{type(self).__name__}: a") * flatten(units))
 
@@ -193,6 +198,14 @@ class Affine(Set):
 
     def multiplier(self, x: Array, ys: list[Array]) -> Array:
         return ys[0]
+
+    def _as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
+        """The whitener is a constant, so it takes a second pass to get the derivative in `A`."""
+        A = with_precision(self.A, x.dtype)
+        y = jnp.zeros_like(A.scales)
+        for _ in range(2):
+            y += matmul(matmul(A.rows, subgradient - matmul(y, A.matrix)), A.whitener)
+        return y
 
     def conditions(self, x: PyTree | None) -> Iterator[Condition]:
         A, b = self.A, self.b

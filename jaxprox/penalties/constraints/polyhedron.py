@@ -87,12 +87,19 @@ class Polyhedron(Set):
     def multiplier(self, x: Array, ys: list[Array]) -> Array:
         return ys[0]
 
+    def _as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
+        return self._nearest(x + step * subgradient)[1] / step
+
     def _project(self, v: Array) -> Array:
+        return self._nearest(v)[0]
+
+    def _nearest(self, v: Array) -> tuple[Array, Array]:
+        """The projection, and its multipliers."""
         (rows,), eye = self.rows(v), jnp.eye(len(v), dtype=v.dtype)
         qp = QP.of(eye, -v, [rows])
         answer = solve(*stop_gradient((qp, v)), None, 4 * slack(v), 10**6)
-        x = attach_derivatives(qp, answer)[0]
-        return jnp.where(answer.status > Status.stalled.value, jnp.nan, x)
+        x, y = attach_derivatives(qp, answer)
+        return jnp.where(answer.status > Status.stalled.value, jnp.nan, x), y
 
     def _contains(self, v: Array) -> Array:
         ((G, _, h, *_),) = self.rows(v)

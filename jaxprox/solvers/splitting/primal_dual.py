@@ -1,7 +1,8 @@
 """Primal-dual splitting, for sums of convex terms."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
@@ -65,10 +66,12 @@ class PrimalDual(Splitting):
 
     Args:
         newton: Whether a slow run hands its point to the Newton method for dense sums, and goes
-            on from the result. The default is to do so for up to 2,048 coordinates.
+            on from the result, or ends with its certificate that there is no solution. The default
+            is to do so for up to 2,048 coordinates.
     """
 
     newton: bool | None = static(default=None)
+    _start: Any = eqx.field(default=None, kw_only=True)  # multipliers, which are used if they fit
 
     def check(self, loss: Loss, penalty: Penalty) -> None:
         require(self, penalty, penalty.convex, "a convex penalty")
@@ -81,7 +84,9 @@ class PrimalDual(Splitting):
         # A mask hides the curvature from the probe, and shortens its step by the size of the mask.
         step = state.step_size * jnp.maximum(max_abs(slopes) / largest_in_scale(slopes), 1)
         zero, count = jnp.zeros_like(step), jnp.int32(0)
-        here = _Iterate(v, to_reals(state.gradient), terms.no_duals())
+        none, given = terms.no_duals(), self._start or []
+        fits = [y.shape for y in given] == [y.shape for y in none]
+        here = _Iterate(v, to_reals(state.gradient), given if fits else none)
         norms = jax.lax.stop_gradient([term.norm(v) for term in terms.links])
         memory = _Memory(
             here.duals, here, here, step, zero, zero, norms, zero, zero, count, count,
@@ -161,10 +166,12 @@ class PrimalDual(Splitting):
         if not (self.newton or self.newton is None and size(state.x) <= _NEWTON_SIZE):
             return state
         due = running & state.accepted & (state.memory.iteration >= state.memory.newton_at)
-        memory = rarely(
-            due, lambda: _jump_by_newton(Terms.of(loss, penalty, state.x), state), state.memory
+        memory, value = rarely(
+            due,
+            lambda: _jump_by_newton(Terms.of(loss, penalty, state.x), state),
+            (state.memory, state.value),
         )
-        return state.replace(memory=memory)
+        return state.replace(memory=memory, value=value)
 
     def _onward(self, old: _Memory, new: _Iterate, shares: list[Array], seen: Array) -> _Memory:
         """The next base, or a restart if the moves have shrunk enough or stopped shrinking."""
@@ -213,8 +220,11 @@ def _shares(memory: _Memory) -> list[Array]:
     return [1 / (len(memory.norms) * norm * norm) for norm in memory.norms]
 
 
-def _jump_by_newton(terms: Terms, state: State) -> _Memory:
-    """The memory restarted at the result of Newton's method, which is next due thrice as late."""
+def _jump_by_newton(terms: Terms, state: State) -> tuple[_Memory, Array]:
+    """The memory restarted at the result of Newton's method, which is next due thrice as late.
+
+    With it comes the state's value, or `±∞` if the problem was proved infeasible or unbounded.
+    """
     memory = state.memory
     at = _Iterate(to_reals(state.x), to_reals(state.gradient), memory.duals)
     aim = at.v - memory.step * (at.gradient + terms.pull(at.duals))
@@ -232,7 +242,9 @@ def _jump_by_newton(terms: Terms, state: State) -> _Memory:
     found = _Iterate(v, terms.value_and_grad(v)[1], [y[own] for own in places[1 - first :]])
     is_better = all_finite(found) & (answer.status <= Status.stalled.value)
     memory = memory._replace(newton_at=3 * memory.newton_at)
-    return select(is_better, _restart_at(memory, found), memory)
+    value = jnp.where(answer.status == Status.unbounded.value, -jnp.inf, state.value)
+    value = jnp.where(answer.status == Status.infeasible.value, jnp.inf, value)
+    return select(is_better, _restart_at(memory, found), memory), value
 
 
 class ThreeOperator(PrimalDual):

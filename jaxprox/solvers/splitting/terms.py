@@ -58,6 +58,11 @@ class Balanced(Penalty):
         pairs = zip(links, self.units, strict=True)
         return Split(direct, tuple(link if u is None else scale_link(link, u) for link, u in pairs))
 
+    def unscaled(self, duals: list[Array]) -> list[Array]:
+        """The multipliers in the penalty's own units. Any before those of its links are kept."""
+        units = [None] * (len(duals) - len(self.units)) + self.units
+        return [y if u is None else y / to_reals(u) for y, u in zip(duals, units, strict=True)]
+
     @property
     def convex(self) -> bool:
         return self.penalty.convex
