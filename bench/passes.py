@@ -6,6 +6,7 @@ On a GPU the host waits for the device at each such pass. This counts them on a 
 nothing.
 """
 
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ from helpers.harness import print_table
 
 import jaxprox as jp
 
+# A GPU's profile batches its factorisations, each of which waits for XLA's other threads.
+os.environ.setdefault("PJRT_NPROC", "16")
 PASSES = [0]
 
 
