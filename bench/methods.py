@@ -43,9 +43,10 @@ MEASURES = ("gradients", "prox calls", "ms", "objective")
 
 
 def measured(*problem: Any, **options: Any) -> tuple[float, jp.Solution]:
-    """The time of a solve, after one step of it has compiled the program."""
-    jax.block_until_ready(jp.minimize(*problem, warn=False, **options | {"max_steps": 1}))
-    return timed(lambda: jp.minimize(*problem, warn=False, **options))
+    """The time of a second solve. A shorter first one would not compile the check at its end."""
+    solve = functools.partial(jp.minimize, *problem, warn=False, **options)
+    jax.block_until_ready(solve())
+    return timed(solve)
 
 
 def problems() -> Iterator[tuple[np.ndarray, np.ndarray]]:
