@@ -88,7 +88,7 @@ def _by_term(penalty: Penalty, x: PyTree, direct: Array, linked: list[Array]) ->
         step = jax.lax.stop_gradient(max_abs(x) / max_abs(total))
         step = jnp.where((step > 0) & (step < jnp.inf), step, 1)
         for place, term, y in zip(places, terms, shares(terms, x, total, step), strict=True):
-            found[place] = term._as_multiplier(x, y, step) if is_real_vector(x) else y
+            found[place] = term.as_multiplier(x, y, step) if is_real_vector(x) else y
     return [found[place] for place in sorted(found)]
 
 

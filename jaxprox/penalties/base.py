@@ -143,7 +143,7 @@ class Penalty(Component):
         pulls = (y if rows.matrix is None else matmul(y, rows.matrix) for rows, y in blocks)
         return sum(pulls, jnp.zeros_like(x))
 
-    def _as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
+    def as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
         """`multiplier`, from a subgradient at `x`. `step` times that is about as large as `x`."""
         return subgradient
 

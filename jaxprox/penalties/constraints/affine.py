@@ -60,7 +60,7 @@ class OneEquation(Set):
     def multiplier(self, x: Array, ys: list[Array]) -> Array:
         return ys[0][0]
 
-    def _as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
+    def as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
         a = self._row(x)[0][0]
         direction = a / max_abs(a)
         return inner(direction, subgradient) / inner(direction, a)
@@ -199,7 +199,7 @@ class Affine(Set):
     def multiplier(self, x: Array, ys: list[Array]) -> Array:
         return ys[0]
 
-    def _as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
+    def as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
         """The whitener is a constant, so it takes a second pass to get the derivative in `A`."""
         A = with_precision(self.A, x.dtype)
         y = jnp.zeros_like(A.scales)

@@ -99,7 +99,7 @@ class BoxSection(OneEquation):
         a, b = self._row(x)
         return [Rows(a, b, b), *replace(Box(), lower=self.lower, upper=self.upper).rows(x)]
 
-    multiplier, _as_multiplier = Penalty.multiplier, Penalty._as_multiplier
+    multiplier, as_multiplier = Penalty.multiplier, Penalty.as_multiplier
 
     def in_units(self, units: PyTree) -> Self:
         return replace(super().in_units(units), **bounds_in_units(self, units), _written=())

@@ -87,7 +87,7 @@ class Polyhedron(Set):
     def multiplier(self, x: Array, ys: list[Array]) -> Array:
         return ys[0]
 
-    def _as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
+    def as_multiplier(self, x: Array, subgradient: Array, step: Array) -> Array:
         return self._nearest(x + step * subgradient)[1] / step
 
     def _project(self, v: Array) -> Array:
