@@ -60,21 +60,33 @@ def problems() -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield np.asarray(problem.A), np.asarray(problem.b)
 
 
+def penalised(A: np.ndarray, b: np.ndarray) -> tuple[jp.Loss, dict[str, jp.Penalty], float]:
+    """The loss, three penalties of like strength, and the `tol` that means `‖ψ‖∞ ≤ 1e-5·L`."""
+    top, L = np.max(abs(b @ A)), np.linalg.norm(A, 2) ** 2
+    slope, height = 0.1 * top, 0.1 * top**2 / (2 * L)
+    mcp = jp.MCP(slope, 2 * height / slope**2)
+    penalties = {"ℓ0": jp.L0(height), "ℓ1": jp.L1(slope), "MCP": mcp}
+    return jp.LeastSquares(A, b), penalties, 1e-5 * L / top
+
+
 def profiles(plot: str | None) -> None:
-    """From zero, until `‖ψ‖∞ ≤ 1e-5·L` or 5,000 iterations. The objective is over the best."""
-    results: dict[str, dict[str, list[Any]]] = {"ℓ0": {}, "ℓ1": {}, "MCP": {}}
-    for A, b in problems():
-        loss, top, L = jp.LeastSquares(A, b), np.max(abs(b @ A)), np.linalg.norm(A, 2) ** 2
-        slope, height = 0.1 * top, 0.1 * top**2 / (2 * L)
-        penalties = jp.L0(height), jp.L1(slope), jp.MCP(slope, 2 * height / slope**2)
-        for by_solver, penalty in zip(results.values(), penalties, strict=True):
-            for name, solver in (SOLVERS | CONVEX_ONLY if penalty.convex else SOLVERS).items():
-                seconds, sol = measured(loss, penalty, None, solver, tol=1e-5 * L / top)
-                row = sol.stats.gradients, sol.stats.prox_calls, 1e3 * seconds, sol.value
-                by_solver.setdefault(name, []).append(np.array([*row, sol.steps, sol.converged]))
+    """From zero, for at most 5,000 iterations. The objective is over the best.
+
+    A solver takes all the problems in a row, as the programs of all solvers cannot be kept at once.
+    """
+    cases = [penalised(A, b) for A, b in problems()]
+
+    def runs(label: str, solver: jp.Solver) -> Iterator[list[Any]]:
+        for loss, penalties, tol in cases:
+            seconds, sol = measured(loss, penalties[label], None, solver, tol=tol)
+            work = sol.stats.gradients, sol.stats.prox_calls, 1e3 * seconds
+            yield [*work, sol.value, sol.steps, sol.converged]
+
     figure, axes = plt.subplots(3, 4, figsize=(16, 11), layout="constrained")
-    for (label, by_solver), row in zip(results.items(), axes, strict=True):
-        table = np.array(list(by_solver.values()))
+    for (label, penalty), row in zip(cases[0][1].items(), axes, strict=True):
+        solvers = SOLVERS | CONVEX_ONLY if penalty.convex else SOLVERS
+        by_solver = {name: list(runs(label, solver)) for name, solver in solvers.items()}
+        table = np.array(list(by_solver.values()), float)
         table[..., 3] /= table[..., 3].min(axis=0)
         medians, converged = np.median(table[..., :-1], axis=1), table[..., -1]
         print_table(
@@ -106,11 +118,11 @@ def constants() -> Iterator[Any]:
     }
     table = []
     for A, b in problems():
-        loss, top, L = jp.LeastSquares(A, b), np.max(abs(b @ A)), np.linalg.norm(A, 2) ** 2
-        problem = loss, jp.L0(0.1 * top**2 / (2 * L)), np.zeros(A.shape[1])
+        loss, penalties, tol = penalised(A, b)
+        problem = loss, penalties["ℓ0"], np.zeros(A.shape[1])
         table.append([])
         for solver in solvers.values():
-            sol = jp.minimize(*problem, solver, tol=1e-5 * L / top, warn=False)
+            sol = jp.minimize(*problem, solver, tol=tol, warn=False)
             table[-1].append(
                 [sol.stats.gradients, searches(solver, *problem, sol.steps), sol.value]
             )
