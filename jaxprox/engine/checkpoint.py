@@ -170,4 +170,6 @@ class Resumable(Method):
             held = _load(held, eqx.filter_eval_shape(_blank, frozen))
         solution, checkpoint = _continue_solve(frozen, held)
         solution = Method().attach(problem, {}, solution, smoothing)
-        return replace(with_duals(problem, {}, solution, smoothing), checkpoint=checkpoint)
+        # The counts stay the checkpoint's, so that they are the same wherever a solve is cut.
+        duals = with_duals(problem, {}, solution, smoothing).duals
+        return replace(solution, duals=duals, checkpoint=checkpoint)
