@@ -54,6 +54,7 @@ def attach_derivatives(form: Form, answer: Answer) -> tuple[Array, Array]:
 
 @attach_derivatives.def_jvp
 def _attached_jvp(primals: Any, tangents: Any) -> Any:
+    """The move of `x` and `y` that undoes what the data's tangents do to the conditions."""
     (given, answer), found = primals, attach_derivatives(*primals)  # which higher derivatives move
     (columns, rows, cost), active = answer.scaling, answer.active
     x, y, rho = found[0] / columns, found[1] / (rows * cost), _FIRMNESS * answer.stiffness
