@@ -1,6 +1,6 @@
-"""Projected gradient methods on Rosenbrock's function: twelve sets, five sizes, 50 starts.
+"""Projected gradient methods on Rosenbrock's function: twelve sets, two sizes, 50 starts.
 
-python bench/rosenbrock.py [--sets 0 1] [--sizes 5 10 20 70 100] [--max-steps 50000]
+python bench/rosenbrock.py [--sets 0 1] [--sizes 10 70] [--max-steps 50000]
 """
 
 import argparse
@@ -68,7 +68,7 @@ def row(index: int, sizes: list[int], max_steps: int) -> list[str]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--sets", type=int, nargs="+", choices=range(12), default=range(12))
-    parser.add_argument("--sizes", type=int, nargs="+", default=[5, 10, 20, 70, 100])
+    parser.add_argument("--sizes", type=int, nargs="+", default=[10, 70])
     parser.add_argument("--max-steps", type=int, default=50_000)
     args = parser.parse_args()
     print_machine()
