@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from jaxprox.convex.terms import Stack, Term, stacked
@@ -99,8 +100,13 @@ class Form(NamedTuple):
 
     def on_curved(self, job: Callable[..., Array], rest: Array, *rows: Any) -> Array:
         """`job(stack, *its rows)` in the curved rows, and `rest` in the others."""
-        parts = [job(*each).ravel() for each in self.by_stack(*rows)]
-        return jnp.concatenate([*parts, rest[self.curved :]])
+        start, index = 0, np.arange(len(rest))
+        for each in self.by_stack(*rows):  # XLA would not vectorise a job within a concatenation
+            part = job(*each).ravel()
+            whole = jnp.pad(part, (start, len(rest) - start - len(part)))
+            rest = jnp.where((start <= index) & (index < start + len(part)), whole, rest)
+            start += len(part)
+        return rest
 
     def pooled(self, reduce: Callable[..., Array], v: Array) -> Array:
         """For each row, `reduce` of `v` over the rows of its term."""
