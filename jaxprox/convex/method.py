@@ -19,7 +19,7 @@ from jaxprox.convex.verdict import Seen, has_fled, measure, proves_infeasible
 from jaxprox.core.roots import increasing_root
 from jaxprox.core.status import RUNNING, Status, first_status
 from jaxprox.core.tolerances import half_digits, rounding, third_of_digits
-from jaxprox.core.trees import arbitrary, matmul, select
+from jaxprox.core.trees import arbitrary, epsilon, matmul, select
 from jaxprox.qp.active_set import ActiveSet, correct_to_bounds, solved_by
 from jaxprox.qp.form import QP, Scaling
 from jaxprox.qp.guess import guess, penalty_scale
@@ -122,6 +122,9 @@ def _line_search(
     dz = qp.times(d)
     (reach, stride), (fall, bent) = maxima_and_sums([x, d], [downhill * d, qp.curve(d) * d])
     longest = jnp.maximum(4, 4 * reach / stride)  # far out on a ray, rounding would hide it
+    # The slope is to lose all but 1% of itself. Where rounding hides that, Wolfe's 90% will do.
+    noise = epsilon(x) * inner(jnp.where(y == 0, 0, abs(anchor) + rho * abs(z)), abs(dz))
+    error = jnp.clip(noise, 0.01 * fall, 0.9 * fall)
 
     def rise(t: Array) -> Array:
         own = (
@@ -131,7 +134,7 @@ def _line_search(
 
     def slope(t: Array) -> tuple[Array, Array, Array]:
         value, curvature = jax.jvp(rise, (t,), (jnp.ones_like(t),))
-        return jnp.where((t >= longest) & (value < fall), 0, value - fall), curvature, 1e-2 * fall
+        return jnp.where((t >= longest) & (value < fall), 0, value - fall), curvature, error
 
     moves, one = wanted & (fall > 0), jnp.ones_like(fall)
     t = jnp.minimum(increasing_root(slope, one, one, 0, moves, 60), longest)
