@@ -31,6 +31,7 @@ from jaxprox.runtime.tiles import while_wanted
 _FIRMNESS = 30.0  # `ρ` over the stiffness, at first. More would misjudge how the terms curve.
 _NEAR = 0.1  # a relative error beyond this says nothing of which point is better
 _SOLVED = 0.1  # the multipliers move once `x` has this share of their gain left to make
+_TILE_PARTS = 8  # a few lanes take ten times the usual steps, each at the cost of a whole tile
 
 
 class Answer(NamedTuple):
@@ -270,7 +271,7 @@ def solve(given: Form, x0: Array, y0: Any, tol: Any, max_steps: Any) -> Answer:
 
     def walk() -> Answer:
         start = _first_walk(cut, usual, blank, y0 is not None)
-        return while_wanted(step, status == RUNNING, start, tile_width(form.qp)).answer
+        return while_wanted(step, status == RUNNING, start, tile_width(form.qp, _TILE_PARTS)).answer
 
     found = unless_idle(max_steps, walk, blank)
     rest = form.qp.q - walls.capped(form.qp, found.cap).q

@@ -170,10 +170,10 @@ def step_bytes(qp: QP) -> int:
     return (qp.matrix.size + 3 * qp.Q.size) * qp.q.dtype.itemsize
 
 
-def tile_width(qp: QP) -> int:
-    """How many lanes take a Newton step together."""
+def tile_width(qp: QP, parts: int = 2) -> int:
+    """How many lanes take a Newton step together. A CPU cuts its usual tile into `parts`."""
     layout, n = profile(), len(qp.q)
-    width = min(layout.tile // 2, _CACHED // n**2) if layout.cheap_loops else layout.tile
+    width = min(layout.tile // parts, _CACHED // n**2) if layout.cheap_loops else layout.tile
     return layout.lanes_within_memory(width, step_bytes(qp))
 
 
