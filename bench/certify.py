@@ -59,9 +59,8 @@ def planted(limit: float, python: str) -> Iterator[Any]:
         drawn = jp.datasets.planted(jax.random.key(0), n, p, k, rho=rho, snr=snr)
         A, b = np.asarray(drawn.A), np.asarray(drawn.b) / np.linalg.norm(drawn.b)
         lam = 0.1 / k
-        job = functools.partial(
-            jp.certify, jp.LeastSquares(A, b), jp.L0(lam, l2=l2), max_seconds=limit
-        )
+        # Under `max_seconds` a first call may leave out a search, which the next then compiles.
+        job = functools.partial(jp.certify, jp.LeastSquares(A, b), jp.L0(lam, l2=l2))
         first, warm, proof = first_and_warm(job)
         value = objective(A, b, lam, l2, np.asarray(proof.x))
         times, values = zip(
@@ -102,7 +101,7 @@ def real(limit: float) -> Iterator[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=["planted", "unridged", "real"])
-    parser.add_argument("--limit", type=float, default=60, help="seconds for each proof")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for a peer, or a real table")
     parser.add_argument("--peers", default=sys.executable)
     args = parser.parse_args()
     print_machine()
