@@ -101,7 +101,7 @@ def real(limit: float) -> Iterator[Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=["planted", "unridged", "real"])
-    parser.add_argument("--limit", type=float, default=60, help="seconds for a peer, or a real table")
+    parser.add_argument("--limit", type=float, default=60, help="seconds for a peer or a table")
     parser.add_argument("--peers", default=sys.executable)
     args = parser.parse_args()
     print_machine()
