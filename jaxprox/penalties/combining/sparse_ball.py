@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxprox.core.component import Condition
 from jaxprox.core.inputs import as_variable
 from jaxprox.core.trees import flatten, real_dtype, unflatten
-from jaxprox.penalties.base import Penalty, check_prox_arguments, magnitude, soft_threshold
+from jaxprox.penalties.base import Penalty, check_prox_arguments
 from jaxprox.penalties.combining.sums import Added
+from jaxprox.penalties.shrinking import magnitude, soft_threshold
 from jaxprox.penalties.sparsity.counting import largest
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.runtime.reductions import max_abs

@@ -11,7 +11,7 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, parameter
 from jaxprox.core.trees import epsilon, flatten, gather, replace, scatter, stop_gradient, unflatten
-from jaxprox.penalties.base import FlatPenalty, Pieces, as_mask, magnitude
+from jaxprox.penalties.base import FlatPenalty, Pieces, as_mask
 from jaxprox.penalties.bounds import (
     bound,
     bounds_in_units,
@@ -21,6 +21,7 @@ from jaxprox.penalties.bounds import (
     is_unbounded,
 )
 from jaxprox.penalties.groups import Partition, Whole, norms
+from jaxprox.penalties.shrinking import magnitude
 from jaxprox.penalties.units import onto_sphere, powers_of_two, relative
 from jaxprox.qp.form import Rows
 from jaxprox.runtime.reductions import all_finite

@@ -10,8 +10,9 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, fields_of, parameter
 from jaxprox.core.trees import flatten, replace, unflatten
-from jaxprox.penalties.base import FlatPenalty, magnitude, with_magnitude
+from jaxprox.penalties.base import FlatPenalty
 from jaxprox.penalties.constraints.sets import Set, slack
+from jaxprox.penalties.shrinking import magnitude, with_magnitude
 from jaxprox.penalties.sparsity.counting import largest
 from jaxprox.penalties.sparsity.l0 import L0
 from jaxprox.penalties.units import onto_weighted_simplex, powers_of_two

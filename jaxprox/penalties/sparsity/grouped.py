@@ -9,9 +9,10 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Condition, Parameter, data, parameter
 from jaxprox.core.trees import flatten, replace, unflatten
-from jaxprox.penalties.base import FlatPenalty, as_mask, free_mask, magnitude, shrink, times_weights
+from jaxprox.penalties.base import FlatPenalty, as_mask, free_mask, times_weights
 from jaxprox.penalties.constraints.sets import Box, Groupwise
 from jaxprox.penalties.groups import Groups, norms, root
+from jaxprox.penalties.shrinking import magnitude, shrink
 from jaxprox.penalties.sparsity.counting import Budget, count_conditions, optional_minimum
 from jaxprox.penalties.sparsity.within import Buckets, as_within
 from jaxprox.penalties.units import onto_sphere, powers_of_two, relative

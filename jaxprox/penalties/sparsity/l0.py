@@ -10,15 +10,7 @@ from jaxtyping import Array, PyTree
 from jaxprox.core.component import Condition, Parameter, parameter
 from jaxprox.core.spread import spread
 from jaxprox.core.trees import flatten, is_complex, replace, size, unflatten
-from jaxprox.penalties.base import (
-    FlatPenalty,
-    Pieces,
-    as_mask,
-    free_mask,
-    magnitude,
-    soft_threshold,
-    times_weights,
-)
+from jaxprox.penalties.base import FlatPenalty, Pieces, as_mask, free_mask, times_weights
 from jaxprox.penalties.bounds import (
     bound,
     bounds_in_units,
@@ -27,6 +19,7 @@ from jaxprox.penalties.bounds import (
     is_between,
     is_unbounded,
 )
+from jaxprox.penalties.shrinking import magnitude, soft_threshold
 from jaxprox.penalties.sparsity.counting import Budget, count_conditions, optional_minimum
 from jaxprox.penalties.units import powers_of_two
 from jaxprox.runtime.reductions import sums

@@ -9,17 +9,8 @@ from jaxtyping import Array, PyTree
 from jaxprox.core.component import Parameter, parameter
 from jaxprox.core.spread import spread
 from jaxprox.core.trees import flatten, replace, unflatten
-from jaxprox.penalties.base import (
-    FlatPenalty,
-    Pieces,
-    as_mask,
-    free_mask,
-    magnitude,
-    shrink,
-    soft_threshold,
-    times_weights,
-    with_magnitude,
-)
+from jaxprox.penalties.base import FlatPenalty, Pieces, as_mask, free_mask, times_weights
+from jaxprox.penalties.shrinking import magnitude, shrink, soft_threshold, with_magnitude
 from jaxprox.qp.form import Rows
 from jaxprox.runtime.reductions import total
 

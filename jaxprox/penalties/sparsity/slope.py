@@ -11,7 +11,8 @@ from scipy.special import ndtri
 
 from jaxprox.core.component import Condition, Parameter, parameter
 from jaxprox.core.trees import flatten, real_dtype, replace, size
-from jaxprox.penalties.base import FlatPenalty, magnitude, with_magnitude
+from jaxprox.penalties.base import FlatPenalty
+from jaxprox.penalties.shrinking import magnitude, with_magnitude
 from jaxprox.penalties.structured.taut_string import taut_string
 
 _FALSE_DISCOVERIES = 0.1  # the rate that the default sequence controls on orthogonal columns

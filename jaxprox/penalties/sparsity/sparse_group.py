@@ -8,8 +8,8 @@ from jaxtyping import Array, PyTree
 
 from jaxprox.core.component import Parameter, parameter
 from jaxprox.core.trees import flatten, replace, unflatten
-from jaxprox.penalties.base import magnitude, shrink, soft_threshold
 from jaxprox.penalties.groups import Groups, norms
+from jaxprox.penalties.shrinking import magnitude, shrink, soft_threshold
 from jaxprox.penalties.sparsity.grouped import GroupNorms
 
 _ROOT_STEPS = 50  # Newton steps. Each passes at least one kink, and the last few are quadratic.

@@ -6,7 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxprox.core.component import Parameter, parameter
-from jaxprox.penalties.base import FlatPenalty, soft_threshold
+from jaxprox.penalties.base import FlatPenalty
+from jaxprox.penalties.shrinking import soft_threshold
 from jaxprox.qp.form import Rows
 
 
